@@ -1,0 +1,62 @@
+//! The `lakelift` command: what users run, and what driver pods run.
+
+mod check;
+mod demo;
+mod display;
+mod driver;
+mod failure;
+mod manifest;
+mod run;
+mod runtime;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use display::{Display, Output};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Moves a relational database into a data lake, from one manifest.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Exit status: 0 on success, 1 if the work failed, 2 for a bad manifest or call."
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+
+    /// The form of the result on standard output
+    #[arg(short, long, global = true, value_enum, default_value_t)]
+    output: Output,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make a sample SQLite database and a manifest, and run it
+    Demo(demo::Arguments),
+    /// Validate a manifest, with no network
+    Check(manifest::Files),
+    /// Run a manifest's steps, resuming what was cut short and skipping what is up to date
+    Run(run::Arguments),
+    /// Run one step in a pod. The operator starts this
+    #[command(hide = true)]
+    Driver,
+}
+
+fn main() -> ExitCode {
+    let Arguments { command, output } = Arguments::parse();
+    let display = Display::new(output);
+    let ending = match command {
+        Command::Demo(arguments) => demo::demo(&arguments, &display),
+        Command::Check(files) => check::check(&files, &display),
+        Command::Run(arguments) => run::run(&arguments, &display),
+        Command::Driver => return driver::drive(&display),
+    };
+    ending.unwrap_or_else(|refusal| {
+        display.refusal(&refusal);
+        failure::exit_code(refusal.error.reason)
+    })
+}

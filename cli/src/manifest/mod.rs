@@ -1,0 +1,131 @@
+//! Reads a Migration or a Job from files, as `kubectl apply` would take them.
+
+mod document;
+mod lines;
+mod secrets;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use lakelift_crds::report::{Failure, Reason};
+use lakelift_crds::task::Task;
+use lakelift_crds::{JobSpec, MigrationSpec, Problems, did_you_mean};
+use lakelift_worker::{Context, Secret};
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use crate::failure::Refusal;
+use document::Document;
+
+const API_VERSION: &str = "lakelift.dev/v1alpha1";
+const KINDS: [&str; 2] = ["Migration", "Job"];
+
+#[derive(clap::Args, Default)]
+pub(crate) struct Files {
+    /// A Migration or a Job, and any Secrets that it names. `-` is standard input
+    #[arg(value_name = "FILE", required = true)]
+    pub(crate) paths: Vec<PathBuf>,
+}
+
+pub(crate) struct Manifest {
+    pub(crate) name: String,
+    /// In the order in which they run.
+    pub(crate) tasks: Vec<Task>,
+    /// Where relative paths start.
+    pub(crate) folder: PathBuf,
+    secrets: BTreeMap<String, Secret>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Resource<Spec> {
+    #[serde(rename = "apiVersion")]
+    _api_version: IgnoredAny,
+    #[serde(rename = "kind")]
+    _kind: IgnoredAny,
+    metadata: Metadata,
+    spec: Spec,
+    #[serde(rename = "status")]
+    _status: Option<IgnoredAny>,
+}
+
+#[derive(Deserialize)]
+struct Metadata {
+    name: String,
+}
+
+impl Manifest {
+    pub(crate) fn load(files: &Files) -> Result<Self, Refusal> {
+        let mut documents = Vec::new();
+        for path in &files.paths {
+            documents.extend(Document::read_all(path)?);
+        }
+        let document = only_resource(&documents, files)?;
+        let (name, tasks) = check(document)?;
+        let folder = document.path.parent().map(PathBuf::from).unwrap_or_default();
+        if let Some(task) = tasks.first() {
+            let context = Context::new(folder.clone(), 1, task.resources.memory);
+            lakelift_worker::check(task, &context).map_err(|failure| {
+                document.fault("spec.storage", failure.message.trim_start_matches("spec.storage: "))
+            })?;
+        }
+        Ok(Self { name, tasks, folder, secrets: secrets::from_documents(&documents)? })
+    }
+
+    /// The Secrets that a step names, from the files and then from the environment.
+    pub(crate) fn secrets(&self, task: &Task) -> Result<BTreeMap<String, Secret>, Failure> {
+        let find = |name: &str| Ok((name.into(), secrets::resolve(name, self.secrets.get(name))?));
+        task.secrets().into_iter().map(find).collect()
+    }
+}
+
+fn only_resource<'a>(documents: &'a [Document], files: &Files) -> Result<&'a Document, Refusal> {
+    let is_ours = |document: &&Document| {
+        document.text("apiVersion").starts_with("lakelift") || document.text("kind") == "Migration"
+    };
+    match documents.iter().filter(is_ours).collect::<Vec<_>>()[..] {
+        [document] => Ok(document),
+        [_, second, ..] => Err(second
+            .fault("kind", "this is a second Migration or Job; give one at a time")
+            .into()),
+        [] => {
+            let names: Vec<_> = files.paths.iter().map(|path| path.display().to_string()).collect();
+            Err(Reason::InvalidSpec
+                .because(format!(
+                    "{}: there is no Migration or Job. One starts with `apiVersion: {API_VERSION}` \
+                     and `kind: Migration`",
+                    names.join(", ")
+                ))
+                .into())
+        }
+    }
+}
+
+fn check(document: &Document) -> Result<(String, Vec<Task>), Refusal> {
+    if document.text("apiVersion") != API_VERSION {
+        return Err(document
+            .fault("apiVersion", format!("write `apiVersion: {API_VERSION}`"))
+            .into());
+    }
+    let (name, checked): (_, Result<_, Problems>) = match document.text("kind") {
+        "Migration" => {
+            let Resource::<MigrationSpec> { metadata, spec, .. } = document.parse()?;
+            (metadata.name, spec.check())
+        }
+        "Job" => {
+            let Resource::<JobSpec> { metadata, spec, .. } = document.parse()?;
+            (metadata.name, spec.check().map(|task| vec![task]))
+        }
+        other => {
+            let message = format!("there is no kind `{other}`; {}", did_you_mean(other, KINDS));
+            return Err(document.fault("kind", message).into());
+        }
+    };
+    let tasks = checked.map_err(|problems| {
+        problems
+            .iter()
+            .map(|problem| document.fault(&problem.path, &problem.message))
+            .collect::<Vec<_>>()
+    })?;
+    Ok((name, tasks))
+}

@@ -1,0 +1,182 @@
+//! Turns a manifest as written into checked tasks, or lists everything that is wrong with it.
+
+mod connection;
+mod dump;
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+
+use crate::quantity::{GIB, KIB, MIB, Quantity};
+use crate::spec::{self, JobSpec, MigrationSpec};
+use crate::task::{Connection, Output, Resources, Storage, Task, Work};
+use crate::{Problems, digest, graph};
+
+const MOST_STEPS: usize = 128;
+const DEFAULT_MEMORY: u64 = GIB;
+const MEMORY: RangeInclusive<u64> = 128 * MIB..=65_536 * GIB;
+const DEFAULT_FILE_SIZE: u64 = 512 * MIB;
+const FILE_SIZES: RangeInclusive<u64> = 64 * KIB..=64 * GIB;
+
+impl MigrationSpec {
+    /// One task for each step, in an order in which they can run.
+    pub fn check(&self) -> Result<Vec<Task>, Problems> {
+        let mut problems = Problems::default();
+        let shared = Shared::check(
+            &self.run,
+            &self.connections,
+            &self.storage,
+            &self.executors,
+            &mut problems,
+        );
+        if !(1..=MOST_STEPS).contains(&self.steps.len()) {
+            problems.add("spec.steps", format!("give from 1 to {MOST_STEPS} steps"));
+        }
+        unique("spec.steps", self.steps.iter().map(|step| step.name.as_str()), &mut problems);
+        let tasks: Vec<_> = (self.steps.iter().enumerate())
+            .map(|(index, step)| shared.task(step, &format!("spec.steps[{index}]"), &mut problems))
+            .collect();
+        let tasks = tasks.into_iter().collect::<Option<Vec<_>>>();
+        let ordered = tasks.and_then(|tasks| problems.note("spec.steps", in_order(tasks)));
+        problems.or(ordered)
+    }
+}
+
+impl JobSpec {
+    pub fn check(&self) -> Result<Task, Problems> {
+        let mut problems = Problems::default();
+        let shared = Shared::check(
+            &self.run,
+            &self.connections,
+            &self.storage,
+            &self.executors,
+            &mut problems,
+        );
+        let task = shared.task(&self.step, "spec.step", &mut problems);
+        problems.or(task)
+    }
+}
+
+impl Resources {
+    /// Reads a `memory` figure, and refuses one that no step could run in.
+    pub fn parse_memory(memory: &Quantity) -> Result<u64, String> {
+        size_within(memory, MEMORY)
+    }
+
+    fn overridden(self, by: &Option<spec::Executors>, path: &str, problems: &mut Problems) -> Self {
+        let Some(by) = by else { return self };
+        let cores = by.cores.as_ref().map(Quantity::millicores);
+        let cores = cores.and_then(|cores| problems.note(&format!("{path}.cores"), cores));
+        let memory = by.memory.as_ref().map(Self::parse_memory);
+        let memory = memory.and_then(|memory| problems.note(&format!("{path}.memory"), memory));
+        Self { millicores: cores.or(self.millicores), memory: memory.unwrap_or(self.memory) }
+    }
+}
+
+/// The parts of a spec that all its steps share.
+struct Shared<'a> {
+    run: Option<&'a str>,
+    connections: Vec<Connection>,
+    storage: Option<Storage>,
+    resources: Resources,
+}
+
+impl<'a> Shared<'a> {
+    fn check(
+        run: &'a Option<String>,
+        connections: &[spec::Connection],
+        storage: &spec::Storage,
+        executors: &Option<spec::Executors>,
+        problems: &mut Problems,
+    ) -> Self {
+        let defaults = Resources { millicores: None, memory: DEFAULT_MEMORY };
+        Self {
+            run: run.as_deref(),
+            connections: connection::connections(connections, problems),
+            storage: connection::storage(storage, problems),
+            resources: defaults.overridden(executors, "spec.executors", problems),
+        }
+    }
+
+    fn task(&self, step: &spec::Step, path: &str, problems: &mut Problems) -> Option<Task> {
+        problems.note(&format!("{path}.name"), step_name(&step.name));
+        let resources =
+            self.resources.overridden(&step.executors, &format!("{path}.executors"), problems);
+        let output = output(&step.output, &format!("{path}.output"), problems);
+        let Some(dump) = &step.dump else {
+            problems.add(path, "the step does nothing; give it a `dump`");
+            return None;
+        };
+        let dump = dump::check(dump, &self.connections, &format!("{path}.dump"), problems)?;
+        Some(Task {
+            name: step.name.clone(),
+            definition: digest(&(spec::Step { executors: None, ..step.clone() }, self.run)),
+            needs: Vec::new(),
+            storage: self.storage.clone()?,
+            resources,
+            output,
+            work: Work::Dump(dump),
+        })
+    }
+}
+
+fn step_name(name: &str) -> Result<(), String> {
+    let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c);
+    if name.len() <= 63
+        && name.starts_with(|c: char| c.is_ascii_lowercase())
+        && name.chars().all(allowed)
+    {
+        return Ok(());
+    }
+    Err(format!(
+        "`{name}` cannot name a step; use up to 63 lower-case letters, digits, `_` and `-`, \
+         starting with a letter"
+    ))
+}
+
+fn output(output: &Option<spec::Output>, path: &str, problems: &mut Problems) -> Output {
+    let output = output.clone().unwrap_or_default();
+    let size = output.target_file_size.as_ref().map(|size| size_within(size, FILE_SIZES));
+    let size = size.and_then(|size| problems.note(&format!("{path}.targetFileSize"), size));
+    Output {
+        target_file_size: size.unwrap_or(DEFAULT_FILE_SIZE),
+        compression: output.compression.unwrap_or_default(),
+    }
+}
+
+fn in_order(tasks: Vec<Task>) -> Result<Vec<Task>, String> {
+    let index = |name: &String| tasks.iter().position(|task| task.name == *name);
+    let needs: Vec<Vec<usize>> =
+        tasks.iter().map(|task| task.needs.iter().filter_map(index).collect()).collect();
+    match graph::order(&needs) {
+        Ok(order) => Ok(order.into_iter().map(|index| tasks[index].clone()).collect()),
+        Err(cycle) => {
+            let names: Vec<_> = cycle.iter().chain(&cycle[..1]).map(|&i| &*tasks[i].name).collect();
+            Err(format!("`{}`; a step cannot depend on itself", names.join("` reads `")))
+        }
+    }
+}
+
+fn size_within(size: &Quantity, range: RangeInclusive<u64>) -> Result<u64, String> {
+    let bytes = size.bytes()?;
+    range.contains(&bytes).then_some(bytes).ok_or_else(|| {
+        let (least, most) =
+            (Quantity::from_bytes(*range.start()), Quantity::from_bytes(*range.end()));
+        format!("`{size}` is out of range; give from {least} to {most}")
+    })
+}
+
+fn positive(number: Option<i64>, path: &str, problems: &mut Problems) -> Option<u64> {
+    let number = number?;
+    let checked = u64::try_from(number).ok().filter(|&number| number > 0);
+    problems.note(path, checked.ok_or(format!("`{number}` is too small; give 1 or more")))
+}
+
+fn unique<'a>(list: &str, names: impl Iterator<Item = &'a str>, problems: &mut Problems) {
+    let mut seen = HashMap::new();
+    for (index, name) in names.enumerate() {
+        if let Some(first) = seen.insert(name, index) {
+            let message = format!("`{name}` is also the name of {list}[{first}]; keep one of them");
+            problems.add(format!("{list}[{index}].name"), message);
+        }
+    }
+}

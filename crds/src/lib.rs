@@ -1,0 +1,24 @@
+//! Lakelift's API: the `Migration` and `Job` resources, and the rules that they must meet.
+//!
+//! [`spec`] is a manifest as it was written. Checking it gives a [`task::Task`] for each step, with
+//! defaults filled in, and all later code works on those. This crate does no I/O.
+
+mod check;
+mod definitions;
+mod digest;
+pub mod driver;
+mod graph;
+pub mod location;
+mod problem;
+pub mod quantity;
+pub mod report;
+pub mod spec;
+pub mod status;
+pub mod task;
+mod value_type;
+
+pub use definitions::definitions;
+pub use digest::digest;
+pub use problem::{Problem, Problems, did_you_mean};
+pub use spec::{Job, JobSpec, Migration, MigrationSpec};
+pub use value_type::ValueType;

@@ -1,0 +1,138 @@
+//! The resources as users write them. The doc comments here are what `kubectl explain` shows.
+//!
+//! No field has a schema default, because defaults inside list items show as drift in Argo CD.
+//! Fields that are not set are never serialised, so a new field leaves old steps' identities alone.
+
+#![allow(unreachable_pub, clippy::duplicated_attributes, reason = "raised by kube's derives")]
+
+mod connection;
+mod dump;
+mod step;
+
+use kube::{CustomResource, KubeSchema};
+use serde::{Deserialize, Serialize};
+
+use crate::status::{JobStatus, MigrationStatus};
+pub use connection::{Connection, SecretRef, Storage};
+pub use dump::{Consistency, Dump, OnUnrepresentable, Table};
+pub use step::{Compression, Executors, Output, Step};
+
+/// What to move, and where to.
+#[derive(CustomResource, KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[kube(
+    group = "lakelift.dev",
+    version = "v1alpha1",
+    kind = "Migration",
+    doc = "A Migration moves databases into a data lake, step by step. Applying the same \
+           Migration again repeats nothing, and deleting it leaves its data.",
+    namespaced,
+    shortname = "mig",
+    category = "lakelift",
+    status = "MigrationStatus",
+    derive = "PartialEq",
+    printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
+    printcolumn(name = "Step", type_ = "string", json_path = ".status.step"),
+    printcolumn(name = "Rows", type_ = "integer", json_path = ".status.progress.rowsRead"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(
+        name = "Message",
+        type_ = "string",
+        json_path = r#".status.conditions[?(@.type=="Ready")].message"#,
+        priority = "1"
+    )
+)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[x_kube(validation = Rule::new(
+    "self.steps.all(s, !has(s.dump) || \
+     has(self.connections) && self.connections.exists(c, c.name == s.dump.connection))"
+).message("every step's dump.connection must name an entry of spec.connections"))]
+pub struct MigrationSpec {
+    /// Any text. Change it to run every step again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run: Option<String>,
+
+    /// The databases that steps use.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32))]
+    #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
+    pub connections: Vec<Connection>,
+
+    /// Where the datasets and the ledger are kept.
+    pub storage: Storage,
+
+    /// The cores and memory of each step's pod. A step may override them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub executors: Option<Executors>,
+
+    /// The work. Each step publishes under `<storage>/<name>/`.
+    #[schemars(length(min = 1, max = 128))]
+    #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
+    pub steps: Vec<Step>,
+}
+
+/// One step, with all that it needs to run.
+#[derive(CustomResource, KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[kube(
+    group = "lakelift.dev",
+    version = "v1alpha1",
+    kind = "Job",
+    doc = "A Job is one run of one step. The operator makes one for each step of a Migration, \
+           and you may apply one alone.",
+    namespaced,
+    shortname = "ljob",
+    category = "lakelift",
+    status = "JobStatus",
+    derive = "PartialEq",
+    printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
+    printcolumn(name = "Step", type_ = "string", json_path = ".spec.step.name"),
+    printcolumn(name = "Rows", type_ = "integer", json_path = ".status.progress.rowsRead"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(
+        name = "Message",
+        type_ = "string",
+        json_path = r#".status.conditions[?(@.type=="Ready")].message"#,
+        priority = "1"
+    )
+)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[x_kube(validation = Rule::new(
+    "!has(self.step.dump) || \
+     has(self.connections) && self.connections.exists(c, c.name == self.step.dump.connection)"
+).message("step.dump.connection must name an entry of spec.connections"))]
+pub struct JobSpec {
+    /// Any text. Change it to run the step again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub run: Option<String>,
+
+    /// The databases that the step uses.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 32))]
+    #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
+    pub connections: Vec<Connection>,
+
+    /// Where the datasets and the ledger are kept.
+    pub storage: Storage,
+
+    /// The cores and memory of the step's pod.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub executors: Option<Executors>,
+
+    /// The work. It publishes under `<storage>/<name>/`.
+    pub step: Step,
+}
+
+impl MigrationSpec {
+    /// The Job that runs the named step. It holds only the connection that the step uses, so its
+    /// pod mounts no other Secret and an edit elsewhere leaves it alone.
+    pub fn job(&self, step: &str) -> Option<JobSpec> {
+        let step = self.steps.iter().find(|candidate| candidate.name == step)?;
+        let used = |connection: &&Connection| Some(connection.name.as_str()) == step.connection();
+        Some(JobSpec {
+            run: self.run.clone(),
+            connections: self.connections.iter().filter(used).cloned().collect(),
+            storage: self.storage.clone(),
+            executors: self.executors.clone(),
+            step: step.clone(),
+        })
+    }
+}

@@ -1,0 +1,97 @@
+use lakelift_crds::MigrationSpec;
+use lakelift_crds::task::Task;
+use serde_json::{Value, json};
+
+/// The smallest spec, with one value set.
+fn with(pointer: &str, value: Value) -> Result<Task, String> {
+    let mut spec = json!({
+        "connections": [{"name": "shop", "url": "postgres://db/shop"}],
+        "storage": {"url": "s3://lake/shop"},
+        "steps": [{"name": "raw", "dump": {"connection": "shop"}}],
+    });
+    let (parent, field) = pointer.rsplit_once('/').unwrap();
+    spec.pointer_mut(parent).unwrap()[field] = value;
+    let spec: MigrationSpec = serde_json::from_value(spec).unwrap();
+    spec.check().map(|mut tasks| tasks.remove(0)).map_err(|problems| problems.to_string())
+}
+
+fn definition(pointer: &str, value: Value) -> String {
+    with(pointer, value).unwrap().definition
+}
+
+#[test]
+fn a_steps_definition_is_the_same_in_every_release() {
+    // printf '[{"dump":{"connection":"shop"},"name":"raw"},null]' | sha256sum
+    assert_eq!(
+        definition("/run", Value::Null),
+        "786e351f58d98c7fdbed39e2c222ff6e3e4ee5fef3f70ff2d1b520cfb4899ba2"
+    );
+}
+
+#[test]
+fn resources_and_credentials_are_no_part_of_a_definition_but_edits_and_run_are() {
+    let plain = definition("/run", Value::Null);
+    assert_eq!(definition("/executors", json!({"memory": "2Gi"})), plain);
+    assert_eq!(definition("/steps/0/executors", json!({"cores": 8})), plain);
+    assert_eq!(definition("/connections/0/secretRef", json!({"name": "other"})), plain);
+    assert_eq!(definition("/connections/0/maxSessions", json!(9)), plain);
+    assert_ne!(definition("/run", json!("2")), plain);
+    assert_ne!(definition("/steps/0/dump/tables", json!([{"name": "orders"}])), plain);
+}
+
+#[test]
+fn each_fault_names_its_field_and_its_mend() {
+    let step = json!({"name": "raw", "dump": {"connection": "shop"}});
+    let cases = [
+        (
+            "/executors",
+            json!({"memory": "512m"}),
+            "spec.executors.memory: `512m` means thousandths",
+        ),
+        ("/executors", json!({"memory": 512}), "`512` is out of range; give from 128Mi"),
+        ("/steps/0/name", json!("../raw"), "spec.steps[0].name: `../raw` cannot name a step"),
+        ("/steps/0/name", json!("_lakelift"), "starting with a letter"),
+        ("/steps/0/dump", Value::Null, "spec.steps[0]: the step does nothing"),
+        ("/steps/0/dump/connection", json!("shpo"), "has no `shpo`; did you mean `shop`?"),
+        ("/steps/0/dump/chunkRows", json!(0), "chunkRows: `0` is too small"),
+        ("/steps/0/dump/stallTimeout", json!("5"), "stallTimeout: `5` is not a duration"),
+        (
+            "/steps/0/dump/tables",
+            json!([{"name": "t", "where": " ;"}]),
+            "tables[0].where: the SQL is empty",
+        ),
+        (
+            "/steps/0/dump/tables",
+            json!([{"name": "t", "columnTypes": {"c": "decimal(39,0)"}}]),
+            "at most 38 digits",
+        ),
+        (
+            "/steps/0/dump/tables",
+            json!([{"name": "t", "columnTypes": {"c": "strng"}}]),
+            "did you mean `string`?",
+        ),
+        ("/steps/0/output", json!({"targetFileSize": "1Ki"}), "give from 64Ki to 64Gi"),
+        (
+            "/steps",
+            json!([step, step]),
+            "spec.steps[1].name: `raw` is also the name of spec.steps[0]",
+        ),
+        ("/steps", json!([]), "spec.steps: give from 1 to 128 steps"),
+        ("/connections/0/url", Value::Null, "spec.connections[0]: give `url`"),
+        (
+            "/storage/secretRef",
+            json!({"name": "../etc"}),
+            "spec.storage.secretRef.name: `../etc` cannot",
+        ),
+    ];
+    for (pointer, value, expected) in cases {
+        let message = with(pointer, value).unwrap_err();
+        assert!(message.contains(expected) && !message.contains('\n'), "{pointer}: {message}");
+    }
+}
+
+#[test]
+fn all_faults_are_listed_at_once() {
+    let message = with("/executors", json!({"memory": "x", "cores": "y"})).unwrap_err();
+    assert_eq!(message.lines().count(), 2, "{message}");
+}

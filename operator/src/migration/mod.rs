@@ -1,0 +1,134 @@
+//! A Migration runs its steps in order, each as a Job.
+
+#[cfg(test)]
+mod tests;
+
+use jiff::Timestamp;
+use kube::core::DeserializeGuard;
+use kube::{Client, ResourceExt};
+use lakelift_crds::status::{MigrationStatus, Phase, StepStatus};
+use lakelift_crds::{Job, Migration};
+
+use crate::Settings;
+use crate::children::{is_owned, labelled, metadata};
+use crate::job::fits_a_cluster;
+use crate::reconcile::{Parent, Plan};
+use crate::verdict::Verdict;
+
+/// A step: the Job that it should have, and what that Job says if it exists.
+struct Step {
+    job: Job,
+    verdict: Option<Verdict>,
+}
+
+impl Step {
+    fn phase(&self) -> Phase {
+        self.verdict.as_ref().map_or(Phase::Pending, |verdict| verdict.phase)
+    }
+}
+
+impl Parent for Migration {
+    type Child = Job;
+    type Observed = Vec<Job>;
+    type Status = MigrationStatus;
+
+    async fn observe(&self, client: &Client) -> kube::Result<Vec<Job>> {
+        let jobs = labelled::<DeserializeGuard<Job>>(client, self).await?.into_iter();
+        Ok(jobs.filter_map(|job| job.0.ok()).filter(|job| is_owned(job, self)).collect())
+    }
+
+    fn plan(&self, jobs: &Vec<Job>, _: &Settings) -> Plan<Job> {
+        let steps = match steps(self, jobs) {
+            Ok(steps) => steps,
+            Err(problems) => return Verdict::invalid(problems).into(),
+        };
+        let outdated: Vec<_> = jobs
+            .iter()
+            .filter(|job| steps.iter().all(|step| step.job.name_any() != job.name_any()))
+            .collect();
+        let verdicts = || steps.iter().filter_map(|step| step.verdict.as_ref());
+        let mut plan = match steps.iter().find(|step| step.phase() != Phase::Complete) {
+            None => {
+                let message = match steps.len() {
+                    1 => "the step is complete".into(),
+                    count => format!("all {count} steps are complete"),
+                };
+                Plan::from(Verdict::new(Phase::Complete, "Complete", message))
+            }
+            Some(step) => advance(step, &outdated),
+        };
+        plan.delete = (outdated.iter().filter(|job| job.metadata.deletion_timestamp.is_none()))
+            .map(|job| job.name_any())
+            .collect();
+        // A Migration does not go back to waiting between its steps.
+        if plan.verdict.phase == Phase::Pending
+            && verdicts().any(|step| step.phase == Phase::Complete)
+        {
+            plan.verdict.phase = Phase::Running;
+        }
+        plan.verdict.progress = Some(verdicts().filter_map(|verdict| verdict.progress).sum());
+        plan.verdict.warnings = verdicts().flat_map(|verdict| verdict.warnings.clone()).collect();
+        plan
+    }
+
+    fn next_status(&self, jobs: &Vec<Job>, verdict: &Verdict, now: Timestamp) -> MigrationStatus {
+        let status = |step: Step| StepStatus {
+            phase: step.phase(),
+            job: step.verdict.is_some().then(|| step.job.name_any()),
+            progress: step.verdict.and_then(|verdict| verdict.progress),
+            name: step.job.spec.step.name,
+        };
+        let steps: Vec<_> = steps(self, jobs).unwrap_or_default().into_iter().map(status).collect();
+        let previous = self.status.as_ref().map(|status| &status.overall);
+        MigrationStatus {
+            overall: verdict.status(previous, self.metadata.generation.unwrap_or(0), now),
+            step: steps
+                .iter()
+                .find(|step| step.phase != Phase::Complete)
+                .map(|step| step.name.clone()),
+            steps,
+        }
+    }
+
+    fn current_status(&self) -> Option<&MigrationStatus> {
+        self.status.as_ref()
+    }
+}
+
+fn steps(migration: &Migration, jobs: &[Job]) -> Result<Vec<Step>, String> {
+    let tasks = migration.spec.check().map_err(|problems| problems.to_string())?;
+    tasks.iter().try_for_each(fits_a_cluster)?;
+    let step = |spec: lakelift_crds::JobSpec| {
+        let stem = format!("{}-{}", migration.name_any(), spec.step.name);
+        let job = Job {
+            metadata: metadata(migration, &stem, &spec.step.name, &spec),
+            spec,
+            status: None,
+        };
+        let verdict = jobs.iter().find(|found| found.name_any() == job.name_any()).map(|found| {
+            let said = Verdict::read(found.status.as_ref(), found.metadata.generation);
+            said.unwrap_or_else(starting)
+        });
+        Step { job, verdict }
+    };
+    Ok(tasks.iter().filter_map(|task| migration.spec.job(&task.name)).map(step).collect())
+}
+
+fn starting() -> Verdict {
+    Verdict::new(Phase::Pending, "Starting", "its Job is starting")
+}
+
+/// Starts or follows the first step that is not complete. One runs at a time, so that steps that
+/// share a database stay within its `maxSessions` together.
+fn advance(step: &Step, outdated: &[&Job]) -> Plan<Job> {
+    let mut plan = match (&step.verdict, outdated.first()) {
+        (Some(verdict), _) => Plan::from(verdict.clone()),
+        (None, Some(old)) => {
+            let message = format!("waiting for the outdated Job {} to stop", old.name_any());
+            Verdict::new(Phase::Pending, "Stopping", message).into()
+        }
+        (None, None) => Plan { create: Some(step.job.clone()), ..starting().into() },
+    };
+    plan.verdict.message = format!("step `{}`: {}", step.job.spec.step.name, plan.verdict.message);
+    plan
+}

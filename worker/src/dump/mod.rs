@@ -1,0 +1,269 @@
+//! The `dump` verb: copies tables, range by range, into files near the target size.
+//!
+//! A run is one or more passes, each under one snapshot. A pass plans the tables, keeps what
+//! earlier passes and runs finished as far as that is still true, and reads the rest.
+
+mod budget;
+mod draft;
+mod plan;
+mod policy;
+mod queue;
+mod reader;
+mod recorder;
+mod resume;
+mod seat;
+mod select;
+mod throttle;
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use lakelift_crds::report::{Failure, Reason};
+use lakelift_crds::spec::Consistency;
+use lakelift_crds::task::{self, Task};
+use tokio::task::JoinSet;
+
+use crate::backoff::backoff;
+use crate::ledger::{Ledger, Names, files};
+use crate::output::Format;
+use crate::source::{self, Endpoint, Table};
+use crate::step::totals;
+use crate::storage::{Storage, Uploader};
+use crate::{Context, Result, internal};
+use budget::Budget;
+use draft::{Destination, Draft, Drafts};
+use queue::Queue;
+use reader::{Reader, Shared, Work};
+use seat::{Crew, Seat};
+use throttle::Throttle;
+
+/// How many snapshots in a row may be lost with nothing gained.
+const FRUITLESS_PASSES: u32 = 8;
+
+pub(crate) struct Dump<'a> {
+    task: &'a Task,
+    spec: &'a task::Dump,
+    context: &'a Context,
+    endpoint: Endpoint,
+}
+
+/// What lasts from one pass to the next.
+struct Run<'a> {
+    ledger: &'a mut Ledger,
+    identity: &'a str,
+    storage: &'a Storage,
+    names: Names,
+    throttle: Arc<Throttle>,
+    /// The units that this run found finished.
+    inherited: HashSet<String>,
+    /// Files that were still open when the last snapshot was lost.
+    drafts: Vec<Draft>,
+    passes: u32,
+    /// The rows that the latest pass did not have to read again.
+    kept_rows: u64,
+}
+
+impl<'a> Dump<'a> {
+    pub(crate) fn new(task: &'a Task, spec: &'a task::Dump, context: &'a Context) -> Result<Self> {
+        Ok(Self { task, spec, context, endpoint: Endpoint::resolve(&spec.connection, context)? })
+    }
+
+    /// What the step reads, as part of its identity.
+    pub(crate) fn input(&self) -> String {
+        self.endpoint.database.to_string()
+    }
+
+    /// Returns when the ledger's finished units hold every row.
+    pub(crate) async fn run(
+        &self,
+        storage: &Storage,
+        ledger: &mut Ledger,
+        identity: &str,
+    ) -> Result<()> {
+        let mut run = Run {
+            names: ledger.names(),
+            inherited: ledger.state.pending_units().iter().map(|unit| unit.id.clone()).collect(),
+            throttle: Arc::new(Throttle::new(&self.spec.connection)),
+            ledger,
+            identity,
+            storage,
+            drafts: Vec::new(),
+            passes: 0,
+            kept_rows: 0,
+        };
+        let (mut most_kept, mut fruitless) = (0, 0);
+        loop {
+            let lost = match self.pass(&mut run).await {
+                Err(failure) if failure.reason == Reason::SnapshotUnavailable => failure,
+                ending => return ending,
+            };
+            run.passes += 1;
+            fruitless = if run.kept_rows > most_kept { 1 } else { fruitless + 1 };
+            most_kept = most_kept.max(run.kept_rows);
+            if fruitless >= FRUITLESS_PASSES {
+                return Err(self.gave_up(&lost));
+            }
+            self.context.meter.update(|progress| progress.retries += 1);
+            self.context.meter.warn(format!("{lost}; going on from what is still valid"));
+            let pause = tokio::time::sleep(backoff(fruitless));
+            self.context.stop.run_until_cancelled(pause).await.ok_or_else(interrupted)?;
+        }
+    }
+
+    fn gave_up(&self, lost: &Failure) -> Failure {
+        match self.spec.consistency {
+            Consistency::Snapshot => Reason::SnapshotUnavailable.because(format!(
+                "the snapshot was lost {FRUITLESS_PASSES} times with no progress between; the last \
+                 time, {lost}. Stop what ends the sessions, or set consistency: perChunk"
+            )),
+            Consistency::PerChunk => Reason::SourceUnavailable.because(lost.message.clone()),
+        }
+    }
+
+    async fn pass(&self, run: &mut Run<'_>) -> Result<()> {
+        let (crew, budget) = self.crew(run.passes > 0)?;
+        let mut seats: Vec<_> = (0..budget.sessions).map(|_| Seat::new(crew.clone())).collect();
+        let prepared = self.prepare(run, &mut seats, budget);
+        let prepared = self.context.stop.run_until_cancelled(prepared).await;
+        match prepared.unwrap_or_else(|| Err(interrupted())) {
+            Ok((shared, finished)) => self.read(run, seats, shared, finished).await,
+            Err(failure) => {
+                futures::future::join_all(seats.iter_mut().map(Seat::leave)).await;
+                Err(failure)
+            }
+        }
+    }
+
+    /// The source under a new snapshot, and as many sessions as it and memory allow.
+    fn crew(&self, was_reached: bool) -> Result<(Arc<Crew>, Budget)> {
+        let (context, connection) = (self.context, &self.spec.connection);
+        let source = source::open(&self.endpoint, self.spec.consistency)?;
+        let sessions = connection.max_sessions.min(source.most_sessions());
+        let budget = Budget::new(context.memory, sessions, self.task.output.target_file_size);
+        if budget.sessions < sessions {
+            let fit = budget.sessions;
+            context
+                .meter
+                .warn(format!("memory has room for {fit} of the {sessions} sessions allowed"));
+        }
+        let crew = Crew::new(source, self.spec.stall_timeout, context.meter.clone(), was_reached);
+        Ok((Arc::new(crew), budget))
+    }
+
+    async fn prepare(
+        &self,
+        run: &mut Run<'_>,
+        seats: &mut [Seat],
+        budget: Budget,
+    ) -> Result<(Arc<Shared>, recorder::Finished)> {
+        let meter = &self.context.meter;
+        let tables = plan::tables(&mut seats[0], &self.task.name, self.spec, meter).await?;
+        let instant = seats[0].session().await?.instant();
+        run.ledger.start(run.identity).await?;
+        let left =
+            resume::remainder(seats, &tables, &instant, run.ledger, &mut run.drafts, meter).await?;
+        run.ledger.sweep(&run.drafts.iter().flat_map(Draft::paths).collect::<Vec<_>>()).await;
+
+        let units = run.ledger.state.pending_units();
+        let drafted: u64 = run.drafts.iter().map(Draft::rows).sum();
+        run.kept_rows = drafted + files(units).map(|file| file.rows).sum::<u64>();
+        let reused = units.iter().filter(|unit| run.inherited.contains(&unit.id));
+        meter.update(|progress| {
+            let retries = progress.retries;
+            *progress = totals(units);
+            progress.retries = retries;
+            progress.rows_read = run.kept_rows as i64;
+            progress.rows_reused = reused.flat_map(|unit| &unit.files).map(|f| f.rows as i64).sum();
+            progress.rows_estimated = tables.iter().map(|table| table.rows as i64).sum();
+        });
+
+        let (sender, finished) = futures::channel::mpsc::unbounded();
+        let target = self.task.output.target_file_size;
+        let destination = Arc::new(Destination {
+            uploader: Uploader::new(run.storage.clone(), target, budget.uploads),
+            names: run.names.clone(),
+            full_at: target - budget.group_bytes / 2,
+            instant,
+            finished: sender,
+        });
+        let has_file: HashSet<_> =
+            units.iter().filter(|u| !u.files.is_empty()).map(|u| &u.folder).collect();
+        let mut work = |table: Table| {
+            let format = Format::new(table.schema(), self.task.output.compression)?;
+            let open = run.drafts.extract_if(.., |draft| draft.folder() == table.folder).collect();
+            let drafts = Drafts::new(
+                &table,
+                format,
+                destination.clone(),
+                open,
+                has_file.contains(&table.folder),
+            );
+            Ok(Work::new(table, drafts))
+        };
+        let shared = Shared {
+            work: tables.into_iter().map(&mut work).collect::<Result<_>>()?,
+            queue: Queue::new(left),
+            limits: budget.batch_limits(&self.spec.connection),
+            budget,
+            chunk_rows: self.spec.chunk_rows,
+            on_unrepresentable: self.spec.on_unrepresentable,
+            cores: self.context.cores,
+            reading: 0.into(),
+            throttle: run.throttle.clone(),
+            meter: meter.clone(),
+            destination,
+        };
+        Ok((Arc::new(shared), finished))
+    }
+
+    async fn read(
+        &self,
+        run: &mut Run<'_>,
+        seats: Vec<Seat>,
+        shared: Arc<Shared>,
+        finished: recorder::Finished,
+    ) -> Result<()> {
+        let halt = self.context.stop.child_token();
+        let reading = async {
+            let mut ending = shared.close_idle_tables().await;
+            let mut readers = JoinSet::new();
+            for seat in seats {
+                readers.spawn(Reader::new(shared.clone()).run(seat, halt.clone()));
+            }
+            loop {
+                if ending.is_err() {
+                    halt.cancel();
+                }
+                let Some(joined) = readers.join_next().await else { break };
+                ending = ending.and(joined.map_err(internal).flatten());
+            }
+            shared.destination.finished.close_channel();
+            ending
+        };
+        let recording = async {
+            let recorded = recorder::record(finished, run.ledger, &self.context.meter).await;
+            recorded.inspect_err(|_| halt.cancel())
+        };
+        let (read, recorded) = tokio::join!(reading, recording);
+        for work in &shared.work {
+            run.drafts.append(&mut work.drafts.take_open().await);
+        }
+        let ending = recorded.and(read);
+        // A replaced run's successor discards its files, and that is then the error that it meets.
+        if ending.as_ref().is_err_and(|failure| failure.reason == Reason::StorageUnavailable) {
+            let claim =
+                tokio::time::timeout(std::time::Duration::from_secs(2), run.ledger.check_claim());
+            if let Ok(Err(replaced)) = claim.await
+                && replaced.reason == Reason::Replaced
+            {
+                return Err(replaced);
+            }
+        }
+        ending?;
+        if halt.is_cancelled() { Err(interrupted()) } else { Ok(()) }
+    }
+}
+
+pub(crate) fn interrupted() -> Failure {
+    Reason::Interrupted.because("stopped by a signal. Finished files are kept; run again to resume")
+}

@@ -1,0 +1,42 @@
+//! Enters units in the ledger as their uploads end.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::channel::mpsc::UnboundedReceiver;
+use futures::future::BoxFuture;
+
+use crate::ledger::{Ledger, Unit};
+use crate::step::totals;
+use crate::{Meter, Result};
+
+/// How soon a replaced run notices, and so stops reading the database.
+const CLAIM_CHECK: Duration = Duration::from_secs(2);
+const MOST_AT_ONCE: usize = 256;
+
+pub(super) type Finished = UnboundedReceiver<BoxFuture<'static, Result<Unit>>>;
+
+/// Runs until the channel closes. Units that end during one write share the next record, so a
+/// thousand small tables do not cost a thousand round trips in a row.
+pub(super) async fn record(finished: Finished, ledger: &mut Ledger, meter: &Meter) -> Result<()> {
+    let mut ready = finished.buffer_unordered(MOST_AT_ONCE).ready_chunks(MOST_AT_ONCE);
+    loop {
+        let results = match tokio::time::timeout(CLAIM_CHECK, ready.next()).await {
+            Ok(Some(results)) => results,
+            Ok(None) => return Ok(()),
+            Err(_) => {
+                ledger.check_claim().await?;
+                continue;
+            }
+        };
+        let units = results.into_iter().collect::<Result<Vec<_>>>()?;
+        let added = totals(&units);
+        ledger.finish(units).await?;
+        meter.update(|progress| {
+            progress.rows_written += added.rows_written;
+            progress.values_nulled += added.values_nulled;
+            progress.files += added.files;
+            progress.bytes += added.bytes;
+        });
+    }
+}

@@ -1,0 +1,211 @@
+//! Swaps a step's folder from one version to the next, so that a crash at any point can be mended.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use futures::{StreamExt, TryStreamExt};
+use lakelift_crds::report::{Failure, Reason};
+
+use super::record::{DataFile, Record, Unit, Version};
+use super::state::Stage;
+use super::{Ledger, files};
+use crate::Result;
+use crate::backoff::backoff;
+use crate::storage::{CONCURRENCY, Unplaced, file_name};
+
+const MARKER: &str = "_SUCCESS";
+
+/// How the step's folder compares with the ledger.
+pub(crate) enum Standing {
+    /// Every published file and marker is there, and nothing else.
+    Whole,
+    /// Only markers are missing.
+    Unmarked,
+    /// This published file is missing or has another size.
+    Damaged(String),
+    /// It holds files that the ledger does not list.
+    Foreign(Failure),
+}
+
+impl Ledger {
+    pub(crate) async fn inspect(&self) -> Result<Standing> {
+        let present: HashMap<_, _> = self.storage.list(&self.step).await?.into_iter().collect();
+        let published = self.state.published_units();
+        let mut known: HashSet<String> = paths(published).chain(markers(published)).collect();
+        if self.is_swapping() {
+            let pending = self.state.pending_units();
+            known.extend(paths(pending).chain(markers(pending)));
+        }
+        // Readers skip dot files, and consoles make empty objects to stand for folders.
+        let harmless = |path: &str, size: u64| {
+            let is_folder = path == self.step || known.contains(&format!("{path}/{MARKER}"));
+            file_name(path).starts_with('.') || size == 0 && is_folder
+        };
+        let foreign =
+            present.iter().filter(|(p, size)| !known.contains(*p) && !harmless(p, **size));
+        let foreign: BTreeSet<_> = foreign.map(|(path, _)| path).collect();
+        if let Some(first) = foreign.first() {
+            let others = match foreign.len() - 1 {
+                0 => String::new(),
+                more => format!(" and {more} more"),
+            };
+            return Ok(Standing::Foreign(Reason::ForeignFiles.because(format!(
+                "{} holds files that Lakelift did not write: {first}{others}. Nothing was \
+                 changed. Move them away, or choose another storage.url or step name",
+                self.storage.url(&self.step)
+            ))));
+        }
+        Ok(match files(published).find(|file| present.get(&file.path) != Some(&file.bytes)) {
+            Some(file) => Standing::Damaged(self.storage.url(&file.path)),
+            None if markers(published).all(|path| present.contains_key(&path)) => Standing::Whole,
+            None => Standing::Unmarked,
+        })
+    }
+
+    /// Whether a swap has begun and not ended.
+    pub(crate) fn is_swapping(&self) -> bool {
+        self.state.stage().is_some_and(|stage| stage != Stage::Working)
+    }
+
+    /// Makes the finished units the published version.
+    pub(crate) async fn publish(&mut self) -> Result<()> {
+        self.check_claim().await?;
+        if let Standing::Foreign(refusal) = self.inspect().await? {
+            self.check_claim().await?;
+            return Err(refusal);
+        }
+        let lost = self.forget_lost().await?;
+        if lost == 0 {
+            self.append(Record::Committed).await?;
+            if self.finish_swap().await? {
+                return Ok(());
+            }
+        }
+        Err(Reason::StorageUnavailable.because(format!(
+            "staged files for {} vanished before they were published, and the last version \
+             stays. If the bucket aborts unfinished uploads, allow them longer than the step \
+             takes. Then run again",
+            self.storage.url(&self.step)
+        )))
+    }
+
+    /// Takes a swap from wherever it stopped to its end. `false` means that it was undone.
+    pub(crate) async fn finish_swap(&mut self) -> Result<bool> {
+        if self.state.stage() == Some(Stage::Committed) {
+            self.storage.delete(markers(self.state.published_units()).collect()).await?;
+            let place = async |file: DataFile| {
+                self.storage.place(&file.path, &file.staged.unwrap_or_default(), file.bytes).await
+            };
+            let new = futures::stream::iter(
+                files(self.state.pending_units()).cloned().collect::<Vec<_>>(),
+            );
+            let placed: Vec<bool> =
+                new.map(place).buffer_unordered(CONCURRENCY).try_collect().await?;
+            let all_placed = placed.into_iter().all(|placed| placed);
+            if !self
+                .try_append(if all_placed { Record::Placed } else { Record::RolledBack })
+                .await?
+            {
+                self.restore_markers().await?;
+                return Err(self.replaced());
+            }
+        }
+        let Some(mut pending) = self.state.pending.clone() else { return Ok(true) };
+        if pending.stage == Stage::RolledBack {
+            self.undo(&pending.units).await?;
+            return Ok(false);
+        }
+        self.storage.delete(paths(self.state.published_units()).collect()).await?;
+        self.mark(&pending.units).await?;
+        pending.units.iter_mut().flat_map(|unit| &mut unit.files).for_each(|f| f.staged = None);
+        let id = format!("{}-{}", self.id, self.last + 1);
+        self.settle(Version { id, identity: pending.identity, units: pending.units }).await?;
+        Ok(true)
+    }
+
+    /// A run that was replaced in mid-swap may have removed markers that its successor had written.
+    async fn restore_markers(&self) -> Result<()> {
+        for tries in 1..=6 {
+            let current = Self::read(&self.storage, &self.step, &self.meter).await?;
+            if !current.is_swapping() {
+                return self.mark(current.state.published_units()).await;
+            }
+            tokio::time::sleep(backoff(tries)).await;
+        }
+        Ok(())
+    }
+
+    async fn undo(&mut self, units: &[Unit]) -> Result<()> {
+        let unplaced = |file: &DataFile| {
+            Some(Unplaced { path: file.path.clone(), id: file.staged.clone()?.id })
+        };
+        self.storage.discard(files(units).filter_map(unplaced).collect()).await?;
+        self.storage.delete(paths(units).collect()).await?;
+        self.mark(self.state.published_units()).await?;
+        self.forget(units.iter().map(|unit| unit.id.clone()).collect()).await
+    }
+
+    /// Gives up the pending work, and keeps the published version.
+    pub(crate) async fn keep_published(&mut self) -> Result<()> {
+        let Some(version) = self.state.published.clone() else { return Ok(()) };
+        self.mark(&version.units).await?;
+        self.settle(version).await
+    }
+
+    async fn settle(&mut self, version: Version) -> Result<()> {
+        self.append(Record::Published { version }).await?;
+        if let Err(failure) = self.prune().await {
+            self.meter.warn(format!("old ledger records remain: {failure}"));
+        }
+        Ok(())
+    }
+
+    async fn mark(&self, units: &[Unit]) -> Result<()> {
+        let mark =
+            async |path: String| self.storage.create(&path, Default::default()).await.map(drop);
+        let markers = futures::stream::iter(markers(units).collect::<Vec<_>>());
+        markers.map(mark).buffer_unordered(CONCURRENCY).try_collect().await
+    }
+
+    /// Forgets the finished units whose staged files have vanished, and gives their number.
+    pub(super) async fn forget_lost(&mut self) -> Result<usize> {
+        let storage = &self.storage;
+        let if_lost = async |(unit, file): (String, DataFile)| {
+            let held = storage.holds(&file.path, &file.staged.unwrap_or_default()).await?;
+            Ok::<_, Failure>((!held).then_some(unit))
+        };
+        let staged = (self.state.pending_units().iter())
+            .flat_map(|unit| unit.files.iter().map(|file| (unit.id.clone(), file.clone())));
+        let checks = futures::stream::iter(staged.collect::<Vec<_>>()).map(if_lost);
+        let checked: Vec<_> = checks.buffer_unordered(CONCURRENCY).try_collect().await?;
+        let lost: BTreeSet<String> = checked.into_iter().flatten().collect();
+        let count = lost.len();
+        if count > 0 {
+            self.forget(lost.into_iter().collect()).await?;
+        }
+        Ok(count)
+    }
+
+    /// Discards the staged files, of this run and earlier ones, that no finished unit lists.
+    /// It only frees space, so a failure is a warning.
+    pub(crate) async fn sweep(&self, still_open: &[String]) {
+        if self.claim.is_none() && !self.state.settled {
+            return;
+        }
+        let names = self.names();
+        let kept = files(self.state.pending_units()).map(|file| &file.path).chain(still_open);
+        let kept: HashSet<_> = kept.map(|path| file_name(path)).collect();
+        let is_stray = |name: &str| names.is_ours(name) && !kept.contains(name);
+        if let Err(failure) = self.storage.sweep(&self.step, is_stray).await {
+            self.meter.warn(format!("unfinished files may remain: {failure}"));
+        }
+    }
+}
+
+fn paths(units: &[Unit]) -> impl Iterator<Item = String> {
+    files(units).map(|file| file.path.clone())
+}
+
+fn markers(units: &[Unit]) -> impl Iterator<Item = String> {
+    let folders: BTreeSet<_> = units.iter().map(|unit| &unit.folder).collect();
+    folders.into_iter().map(|folder| format!("{folder}/{MARKER}"))
+}

@@ -1,0 +1,86 @@
+//! The ledger's records as they are stored. A released format is never changed, only added to.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use crate::storage::Staged;
+
+/// The format of ledger records and run records that this release writes, and the newest it reads.
+pub(crate) const FORMAT: u32 = 1;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Entry {
+    pub(super) format_version: u32,
+    /// Chosen by the ledger's first record, and part of every file's name.
+    pub(super) ledger: String,
+    /// Tells one process's record from another's that says the same.
+    pub(super) writer: String,
+    pub(super) time: Timestamp,
+    #[serde(flatten)]
+    pub(super) record: Record,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "camelCase")]
+pub(super) enum Record {
+    /// A run takes over the step.
+    Claimed,
+    /// Work on a version begins. Units finished for another identity no longer count.
+    Started { identity: String },
+    /// These units' files are whole and staged.
+    Finished { units: Vec<Unit> },
+    /// These units must be done again.
+    Dropped { units: Vec<String> },
+    /// The finished units are the next version. From here a crash rolls forward.
+    Committed,
+    /// The new files are in place, so the old ones may go.
+    Placed,
+    /// A staged file was lost before the new files were all in place. The old version stays.
+    RolledBack,
+    /// The folder holds exactly this version. No earlier record matters any more.
+    Published { version: Version },
+}
+
+/// A published state of a step's datasets.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Version {
+    /// Differs from every other version of the step.
+    pub(crate) id: String,
+    pub(crate) identity: String,
+    pub(crate) units: Vec<Unit>,
+}
+
+/// Work that is kept or repeated as a whole: usually one file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Unit {
+    pub(crate) id: String,
+    pub(crate) dataset: String,
+    /// The dataset's folder, from the storage's root.
+    pub(crate) folder: String,
+    pub(crate) files: Vec<DataFile>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) values_nulled: BTreeMap<String, u64>,
+    /// Which part of the input the files hold, in the verb's own terms.
+    pub(crate) covers: serde_json::Value,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct DataFile {
+    /// From the storage's root.
+    pub(crate) path: String,
+    pub(crate) rows: u64,
+    pub(crate) bytes: u64,
+    /// The XXH3-64 of the file's bytes, in hex.
+    pub(crate) xxh3: String,
+    /// Absent once the file is published.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) staged: Option<Staged>,
+}
+
+pub(crate) fn files(units: &[Unit]) -> impl Iterator<Item = &DataFile> {
+    units.iter().flat_map(|unit| &unit.files)
+}

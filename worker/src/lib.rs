@@ -1,0 +1,35 @@
+//! Lakelift's data plane. It runs one checked step, the same way in a pod and on a laptop.
+//!
+//! Data flows one way: a `source` decodes into `values`, `dump` cuts the work and retries it,
+//! `output` encodes Parquet, `storage` stages it, and the `ledger` decides what is published.
+
+mod backoff;
+mod context;
+mod dump;
+mod ledger;
+mod meter;
+mod output;
+mod secrets;
+mod source;
+mod step;
+mod storage;
+mod values;
+
+pub use context::Context;
+pub use meter::Meter;
+pub use secrets::Secret;
+pub use step::{check, run};
+
+use lakelift_crds::report::{Failure, Reason};
+
+type Result<T, E = Failure> = std::result::Result<T, E>;
+
+/// Reports what only a fault of ours can cause.
+fn internal(error: impl std::fmt::Display) -> Failure {
+    Reason::Internal.because(format!("{error}. This is a fault in Lakelift; please report it"))
+}
+
+/// Locks state that is only ever changed in single steps, so a panic elsewhere leaves it sound.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,0 +1,133 @@
+//! Encodes one row group in memory, on several threads if there are cores to spare.
+
+use std::sync::Arc;
+
+use arrow_array::ArrayRef;
+use arrow_schema::FieldRef;
+use parquet::arrow::arrow_writer::{
+    ArrowColumnChunk, ArrowColumnWriter, ArrowRowGroupWriterFactory, compute_leaves,
+};
+use parquet::errors::ParquetError;
+use parquet::file::properties::{EnabledStatistics, WriterPropertiesBuilder};
+use parquet::file::writer::SerializedFileWriter;
+use tokio::task::{JoinHandle, spawn_blocking};
+
+use super::Format;
+use crate::{Result, internal};
+
+/// An encoded row group, which any file of the same format can take.
+pub(crate) struct RowGroup {
+    pub(super) chunks: Vec<ArrowColumnChunk>,
+    pub(crate) rows: u64,
+    pub(crate) bytes: u64,
+}
+
+pub(crate) struct Encoder {
+    /// The lanes that are not at work.
+    idle: Vec<Lane>,
+    busy: Vec<JoinHandle<Result<Lane, ParquetError>>>,
+    /// Whether lanes work on other threads while the caller reads on.
+    threaded: bool,
+    rows: u64,
+    bytes: u64,
+    memory: u64,
+}
+
+/// Some of the columns, each with its place, its field and the writers of its leaves.
+#[derive(Default)]
+struct Lane(Vec<(usize, FieldRef, Vec<ArrowColumnWriter>)>);
+
+impl Encoder {
+    /// An encoder that may keep `threads` threads busy, the caller's included.
+    pub(crate) fn new(format: &Format, threads: usize) -> Result<Self> {
+        Self::with(format, format.properties(), threads)
+    }
+
+    /// An encoder for very large values. A dictionary and statistics would each copy them again.
+    pub(crate) fn frugal(format: &Format) -> Result<Self> {
+        let properties = format.properties().set_dictionary_enabled(false);
+        Self::with(format, properties.set_statistics_enabled(EnabledStatistics::None), 1)
+    }
+
+    fn with(format: &Format, properties: WriterPropertiesBuilder, threads: usize) -> Result<Self> {
+        let (root, properties) = (format.parquet.root_schema_ptr(), Arc::new(properties.build()));
+        let file =
+            SerializedFileWriter::new(std::io::sink(), root, properties).map_err(internal)?;
+        let factory = ArrowRowGroupWriterFactory::new(&file, format.arrow.clone());
+        let fields = format.arrow.fields().iter().cloned().enumerate();
+        let mut columns: Vec<_> = fields.map(|(index, field)| (index, field, Vec::new())).collect();
+        for (leaf, writer) in
+            factory.create_column_writers(0).map_err(internal)?.into_iter().enumerate()
+        {
+            columns[format.parquet.get_column_root_idx(leaf)].2.push(writer);
+        }
+        let mut idle = Vec::new();
+        idle.resize_with(threads.clamp(1, columns.len().max(1)), Lane::default);
+        for column in columns {
+            let lane = column.0 % idle.len();
+            idle[lane].0.push(column);
+        }
+        Ok(Self { idle, busy: Vec::new(), threaded: threads > 1, rows: 0, bytes: 0, memory: 0 })
+    }
+
+    pub(crate) async fn write(&mut self, rows: usize, columns: Vec<ArrayRef>) -> Result<()> {
+        self.rows += rows as u64;
+        self.gather().await?;
+        if !self.threaded {
+            self.idle.iter_mut().try_for_each(|lane| lane.write(&columns)).map_err(internal)?;
+        }
+        let writers = self.idle.iter().flat_map(|lane| &lane.0).flat_map(|column| &column.2);
+        self.bytes = writers.clone().map(|writer| writer.get_estimated_total_bytes() as u64).sum();
+        self.memory = writers.map(|writer| writer.memory_size() as u64).sum();
+        if self.threaded {
+            let columns: Arc<[ArrayRef]> = columns.into();
+            for mut lane in self.idle.drain(..) {
+                let columns = columns.clone();
+                self.busy.push(spawn_blocking(move || lane.write(&columns).map(|()| lane)));
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn rows(&self) -> u64 {
+        self.rows
+    }
+
+    /// About the size that the row group has reached. Its last pages count as uncompressed.
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub(crate) fn memory(&self) -> u64 {
+        self.memory
+    }
+
+    pub(crate) async fn finish(mut self) -> Result<RowGroup> {
+        self.gather().await?;
+        let mut columns: Vec<_> = self.idle.into_iter().flat_map(|lane| lane.0).collect();
+        columns.sort_by_key(|column| column.0);
+        let writers = columns.into_iter().flat_map(|column| column.2);
+        let chunks: Result<Vec<_>, _> = writers.map(ArrowColumnWriter::close).collect();
+        let chunks = chunks.map_err(internal)?;
+        let bytes = chunks.iter().map(|chunk| chunk.close().bytes_written).sum();
+        Ok(RowGroup { chunks, rows: self.rows, bytes })
+    }
+
+    async fn gather(&mut self) -> Result<()> {
+        for lane in self.busy.drain(..) {
+            self.idle.push(lane.await.map_err(internal)?.map_err(internal)?);
+        }
+        Ok(())
+    }
+}
+
+impl Lane {
+    fn write(&mut self, columns: &[ArrayRef]) -> Result<(), ParquetError> {
+        for (index, field, writers) in &mut self.0 {
+            for (writer, leaf) in writers.iter_mut().zip(compute_leaves(field, &columns[*index])?) {
+                writer.write(&leaf)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+//! One Parquet file, streamed to storage a row group at a time.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use parquet::errors::ParquetError;
+use parquet::file::writer::SerializedFileWriter;
+
+use super::{Format, RowGroup};
+use crate::ledger::DataFile;
+use crate::storage::{Upload, Uploaded};
+use crate::{Result, internal};
+
+const BLOCK: usize = 1 << 20;
+
+/// A file whose last parts are still on their way.
+pub(crate) type Closing = BoxFuture<'static, Result<DataFile>>;
+
+pub(crate) struct ParquetFile {
+    writer: SerializedFileWriter<Blocks>,
+    upload: Upload,
+    chunks: usize,
+}
+
+impl ParquetFile {
+    pub(crate) fn new(format: &Format, upload: Upload) -> Result<Self> {
+        let (root, properties) = (format.parquet.root_schema_ptr(), format.properties().build());
+        let writer = SerializedFileWriter::new(Blocks::default(), root, Arc::new(properties));
+        Ok(Self { writer: writer.map_err(internal)?, upload, chunks: 0 })
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.writer.bytes_written() as u64
+    }
+
+    /// Whether the footer, which stays in memory until the end, has grown as far as it should.
+    pub(crate) fn footer_is_full(&self) -> bool {
+        const MOST_CHUNKS: usize = 30_000;
+        self.chunks >= MOST_CHUNKS
+    }
+
+    pub(crate) async fn append(&mut self, group: RowGroup) -> Result<()> {
+        self.chunks += group.chunks.len();
+        let splice = || -> Result<_, ParquetError> {
+            let mut writer = self.writer.next_row_group()?;
+            group
+                .chunks
+                .into_iter()
+                .try_for_each(|chunk| chunk.append_to_row_group(&mut writer))?;
+            writer.close()
+        };
+        splice().map_err(internal)?;
+        self.upload.write(std::mem::take(&mut self.writer.inner_mut().full)).await
+    }
+
+    pub(crate) async fn close(mut self) -> Result<Closing> {
+        let rows = self.writer.finish().map_err(internal)?.file_metadata().num_rows() as u64;
+        let Blocks { mut full, filling } = std::mem::take(self.writer.inner_mut());
+        full.push(filling.freeze());
+        self.upload.write(full).await?;
+        let uploaded = self.upload.finish().await?;
+        Ok(async move {
+            let Uploaded { path, bytes, xxh3, staged } = uploaded.await?;
+            Ok(DataFile { path, rows, bytes, xxh3: format!("{xxh3:016x}"), staged: Some(staged) })
+        }
+        .boxed())
+    }
+}
+
+/// Collects the writer's output in blocks, so that nothing large is ever reallocated.
+#[derive(Default)]
+struct Blocks {
+    full: Vec<Bytes>,
+    filling: BytesMut,
+}
+
+impl Write for Blocks {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        if self.filling.len() == BLOCK {
+            let next = BytesMut::with_capacity(BLOCK);
+            self.full.push(std::mem::replace(&mut self.filling, next).freeze());
+        }
+        let taken = data.len().min(BLOCK - self.filling.len());
+        self.filling.extend_from_slice(&data[..taken]);
+        Ok(taken)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,45 @@
+//! Parquet files, made from row groups that many sessions encode side by side.
+
+mod encoder;
+mod file;
+
+use std::sync::Arc;
+
+use arrow_schema::SchemaRef;
+use lakelift_crds::spec::Compression;
+use parquet::arrow::ArrowSchemaConverter;
+use parquet::basic;
+use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder};
+use parquet::schema::types::SchemaDescriptor;
+
+use crate::{Result, internal};
+pub(crate) use encoder::{Encoder, RowGroup};
+pub(crate) use file::{Closing, ParquetFile};
+
+/// What all the files of a dataset share.
+///
+/// No Arrow schema is embedded: every type that we write is whole in Parquet's own schema.
+#[derive(Clone)]
+pub(crate) struct Format {
+    arrow: SchemaRef,
+    parquet: Arc<SchemaDescriptor>,
+    compression: basic::Compression,
+}
+
+impl Format {
+    pub(crate) fn new(arrow: SchemaRef, compression: Compression) -> Result<Self> {
+        let parquet = ArrowSchemaConverter::new().convert(&arrow).map_err(internal)?;
+        let compression = match compression {
+            Compression::Snappy => basic::Compression::SNAPPY,
+            Compression::Zstd => basic::Compression::ZSTD(Default::default()),
+            Compression::Gzip => basic::Compression::GZIP(Default::default()),
+            Compression::Lz4 => basic::Compression::LZ4_RAW,
+            Compression::None => basic::Compression::UNCOMPRESSED,
+        };
+        Ok(Self { arrow, parquet: Arc::new(parquet), compression })
+    }
+
+    fn properties(&self) -> WriterPropertiesBuilder {
+        WriterProperties::builder().set_compression(self.compression)
+    }
+}

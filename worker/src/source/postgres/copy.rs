@@ -1,0 +1,167 @@
+//! Reads a range with binary `COPY`, a socket buffer at a time.
+
+use bytes::Buf;
+use futures::Stream;
+use lakelift_crds::report::{Failure, Reason};
+
+use super::decode::decode;
+use super::session::PostgresSession;
+use super::wire::Statement::{Describe, Run};
+use super::wire::{Answer, COPY_DATA, HEADER, Wire};
+use crate::Result;
+use crate::source::{BatchLimits, Scan, Table};
+use crate::values::{Batch, Builders};
+
+/// The signature, no flags and no header extension.
+const PREAMBLE: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
+const TRAILER: &[u8] = b"\xff\xff";
+
+pub(super) fn scan<'a>(
+    session: &'a mut PostgresSession,
+    scan: Scan<'a>,
+) -> impl Stream<Item = Result<Batch>> + 'a {
+    async_stream::try_stream! {
+        let mut copy = Copy::start(session, &scan).await?;
+        while let Some(batch) = copy.next_batch(&mut session.wire).await? {
+            yield batch;
+        }
+        copy.finish(&mut session.wire, &scan).await?;
+    }
+}
+
+struct Copy<'a> {
+    table: &'a Table,
+    limits: &'a BatchLimits,
+    builders: Builders,
+    /// For each row of the block in hand: where its next field starts, and where it ends.
+    cursors: Vec<(usize, usize)>,
+    started: bool,
+    rows: u64,
+}
+
+impl<'a> Copy<'a> {
+    async fn start(session: &mut PostgresSession, scan: &'a Scan<'_>) -> Result<Self> {
+        let table = scan.table;
+        let select = table.scan_sql(scan.range)?;
+        let copy = format!("COPY ({select}) TO STDOUT (FORMAT binary)");
+        let file = format!("SELECT {}", PostgresSession::file_sql(table.part(scan.range)?));
+        let statements =
+            session.wrap(table.allow_row_security, &[Describe(&select), Run(&copy), Run(&file)]);
+        let described = session.wire.run(&statements).await?.pop().unwrap_or_default();
+        // Describing took a lock, so these are the types that the rows will have.
+        for (field, column) in described.fields.iter().zip(&table.columns) {
+            if column.reading.type_id.is_some_and(|planned| planned != field.type_id) {
+                let change = format!("column `{}` has changed its type", column.source.name);
+                return Err(Reason::SnapshotUnavailable.because(change));
+            }
+        }
+        let (builders, cursors) = (table.builders(), Vec::new());
+        Ok(Self { table, limits: &scan.limits, builders, cursors, started: false, rows: 0 })
+    }
+
+    async fn next_batch(&mut self, wire: &mut Wire) -> Result<Option<Batch>> {
+        while !self.limits.reached_by(&self.builders) {
+            match wire.peek()? {
+                None => wire.fill(0).await?,
+                Some((COPY_DATA, length)) if self.limits.gate.is_large(length) => {
+                    if self.builders.rows > 0 {
+                        break;
+                    }
+                    self.builders.reservation =
+                        Some(self.limits.gate.admit(length, &wire.pulse).await?);
+                    while wire.inbox.len() < length {
+                        wire.fill(length).await?;
+                    }
+                    self.decode_block(wire)?;
+                    wire.shrink();
+                }
+                Some((COPY_DATA, length)) if length > wire.inbox.len() => wire.fill(length).await?,
+                Some((COPY_DATA, _)) => self.decode_block(wire)?,
+                // A notice or a setting may come between rows.
+                Some((b'N' | b'S', length)) if length > wire.inbox.len() => {
+                    wire.fill(length).await?
+                }
+                Some((b'N' | b'S', length)) => wire.inbox.advance(length),
+                Some(_) => break,
+            }
+        }
+        self.rows += self.builders.rows as u64;
+        (self.builders.rows > 0).then(|| self.builders.finish()).transpose()
+    }
+
+    /// Decodes the whole rows at the start of the buffer, a column at a time. The server sends
+    /// each row as one message.
+    fn decode_block(&mut self, wire: &mut Wire) -> Result<()> {
+        let block = &wire.inbox[..];
+        let field_count = (self.builders.columns.len() as u16).to_be_bytes();
+        let (mut at, most_rows) = (0, self.limits.rows - self.builders.rows);
+        self.cursors.clear();
+        while let Some(&[COPY_DATA, a, b, c, d]) = block[at..].first_chunk() {
+            let end = at + 1 + u32::from_be_bytes([a, b, c, d]) as usize;
+            if end > block.len() {
+                break;
+            }
+            let mut row = block.get(at + HEADER..end).ok_or_else(malformed)?;
+            if !std::mem::replace(&mut self.started, true) {
+                row = row.strip_prefix(PREAMBLE).ok_or_else(malformed)?;
+            }
+            match row.strip_prefix(&field_count) {
+                Some(fields) => self.cursors.push((end - fields.len(), end)),
+                None if row == TRAILER || row.is_empty() => {}
+                None => return Err(malformed()),
+            }
+            at = end;
+            if self.cursors.len() >= most_rows || self.builders.bytes + at >= self.limits.bytes {
+                break;
+            }
+        }
+        for (builder, reading) in self.builders.columns.iter_mut().zip(self.table.readings()) {
+            let fields = self.cursors.iter_mut().map(|(cursor, _)| next_field(block, cursor));
+            decode(builder, reading.wire, fields);
+        }
+        if self.cursors.iter().any(|(cursor, end)| cursor != end) {
+            return Err(malformed());
+        }
+        self.builders.rows += self.cursors.len();
+        self.builders.bytes += at;
+        wire.inbox.advance(at);
+        Ok(())
+    }
+
+    /// Only the server's own count of the rows ends a range well.
+    async fn finish(self, wire: &mut Wire, scan: &Scan<'_>) -> Result<()> {
+        let answers = wire.answers().await?;
+        let [Answer { tag, .. }, Answer { rows: file, .. }, ..] = &answers[..] else {
+            return Err(malformed());
+        };
+        if *tag != format!("COPY {}", self.rows) {
+            return Err(malformed());
+        }
+        let file = file.iter().flatten().flatten().next();
+        PostgresSession::check_file(scan.table.part(scan.range)?, file)
+    }
+}
+
+/// Takes a length and that many bytes. A field that runs off the end moves the cursor out of reach.
+#[inline]
+pub(super) fn next_field<'a>(block: &'a [u8], cursor: &mut usize) -> Option<&'a [u8]> {
+    let start = *cursor;
+    *cursor = usize::MAX;
+    let (length, rest) = block.get(start..)?.split_first_chunk()?;
+    match i32::from_be_bytes(*length) {
+        -1 => {
+            *cursor = start + 4;
+            None
+        }
+        length => {
+            let field = rest.get(..length as usize)?;
+            *cursor = start + 4 + field.len();
+            Some(field)
+        }
+    }
+}
+
+#[cold]
+fn malformed() -> Failure {
+    Reason::SourceUnavailable.because("the server sent a COPY stream that is not well formed")
+}

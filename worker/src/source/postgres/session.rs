@@ -1,0 +1,184 @@
+//! One PostgreSQL session.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use lakelift_crds::report::Reason;
+
+use super::connect::Connector;
+use super::snapshot::{BEGIN, ROLLBACK_TO_SAVEPOINT, SETTINGS, written_since};
+use super::wire::Statement::{self, Describe, Run};
+use super::wire::{Answer, Wire};
+use super::{catalog, copy, literal};
+use crate::source::{
+    Listing, Part, Plan, Range, Relation, Rows, Scan, Session, SourceColumn, Table, Tally,
+    cut_by_walking,
+};
+use crate::values::Batch;
+use crate::{Result, internal};
+
+pub(super) struct PostgresSession {
+    pub(super) connector: Arc<Connector>,
+    pub(super) wire: Wire,
+    pub(super) instant: Option<String>,
+}
+
+impl PostgresSession {
+    /// Wraps statements so that they leave no lock behind, and with `perChunk` no transaction.
+    /// The last answer is the wrapping's.
+    pub(super) fn wrap<'a>(
+        &self,
+        row_security: bool,
+        body: &[Statement<'a>],
+    ) -> Vec<Statement<'a>> {
+        let mut statements = Vec::new();
+        if self.instant.is_none() {
+            statements.extend([Run(BEGIN), Run(SETTINGS)]);
+        }
+        if row_security {
+            statements.push(Run("SET LOCAL row_security = on"));
+        }
+        statements.extend(body);
+        statements.push(self.rollback());
+        statements
+    }
+
+    fn rollback(&self) -> Statement<'static> {
+        Run(if self.instant.is_some() { ROLLBACK_TO_SAVEPOINT } else { "ROLLBACK" })
+    }
+
+    pub(super) async fn ask(
+        &mut self,
+        row_security: bool,
+        statement: Statement<'_>,
+    ) -> Result<Answer> {
+        let statements = self.wrap(row_security, &[statement]);
+        let answers = self.wire.run(&statements).await?;
+        answers.into_iter().nth_back(1).ok_or_else(|| internal("the server gave too few answers"))
+    }
+
+    /// A query for the file that holds a part at this moment, whatever the snapshot.
+    pub(super) fn file_sql(part: &Part) -> String {
+        let name = part.file.as_ref().map_or("NULL".into(), |(name, _)| literal(name));
+        format!("pg_catalog.pg_relation_filenode({name}::regclass)")
+    }
+
+    /// `TRUNCATE` and a rewriting `ALTER TABLE` empty a table even for older snapshots, and
+    /// `VACUUM FULL` moves its rows. We hold no lock between ranges, so we look after each.
+    pub(super) fn check_file(part: &Part, now: Option<&String>) -> Result<()> {
+        match &part.file {
+            Some((name, file)) if Some(file) != now => Err(Reason::SnapshotUnavailable
+                .because(format!("{name} was truncated or rewritten after the snapshot"))),
+            _ => Ok(()),
+        }
+    }
+
+    /// A cancel that comes between two of our statements is lost, so it is repeated.
+    async fn stop_query(&mut self) -> Result<()> {
+        while self.wire.is_busy() {
+            self.connector.cancel(&mut self.wire).await?;
+            if let Ok(drained) =
+                tokio::time::timeout(Duration::from_secs(1), self.wire.drain()).await
+            {
+                drained?;
+            }
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Session for PostgresSession {
+    fn instant(&self) -> Option<String> {
+        self.instant.clone()
+    }
+
+    async fn list(&mut self) -> Result<Vec<Listing>> {
+        catalog::list(self).await
+    }
+
+    async fn describe(&mut self, wanted: &[Listing], apart: &[Listing]) -> Result<Vec<Relation>> {
+        catalog::describe(self, wanted, apart).await
+    }
+
+    async fn describe_query(&mut self, sql: &str) -> Result<Vec<SourceColumn>> {
+        // Describing reads no row, so whether rows are hidden is settled when they are read.
+        let fields = self.ask(true, Describe(sql)).await?.fields;
+        catalog::query_columns(self, fields).await
+    }
+
+    async fn query(&mut self, table: &Table, sql: &str) -> Result<Rows> {
+        Ok(self.ask(table.allow_row_security, Run(sql)).await?.rows)
+    }
+
+    async fn explain(&mut self, table: &Table, sql: &str) -> Result<Plan> {
+        let lines = self.query(table, &format!("EXPLAIN {sql}")).await?;
+        let text = lines.into_iter().flatten().flatten().collect::<Vec<_>>().join("\n");
+        let rows =
+            text.split_once(" rows=").and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
+        Ok(Plan { text, rows })
+    }
+
+    async fn cut(
+        &mut self,
+        table: &Table,
+        range: &Range,
+        rows: u64,
+    ) -> Result<Option<Vec<String>>> {
+        let part = table.part(range)?;
+        let Some(pages) = part.pages else { return cut_by_walking(self, table, range, rows).await };
+        let page =
+            |key: &[String]| key.first()?.strip_prefix('(')?.strip_suffix(",0)")?.parse().ok();
+        let from: u64 = range.from.as_ref().and_then(|bound| page(&bound.key)).unwrap_or(0);
+        let to = range.to.as_ref().and_then(|bound| page(&bound.key)).unwrap_or(pages);
+        let step = (rows as f64 * pages as f64 / part.rows.max(1) as f64) as u64;
+        let cut = from.saturating_add(step.max(1));
+        Ok((cut < to).then(|| vec![format!("({cut},0)")]))
+    }
+
+    fn scan<'a>(&'a mut self, scan: Scan<'a>) -> BoxStream<'a, Result<Batch>> {
+        copy::scan(self, scan).boxed()
+    }
+
+    /// Rows that the old snapshot saw, and as many as it saw, are the rows that it saw.
+    async fn recount(
+        &mut self,
+        table: &Table,
+        range: &Range,
+        since: &str,
+    ) -> Result<Option<Tally>> {
+        let part = table.part(range)?;
+        let written = self.instant.as_deref().and_then(|now| written_since(since, now));
+        let Some(written) = written.filter(|_| part.file.is_some()) else { return Ok(None) };
+        let witness = table.witness.as_ref().map_or("0", |witness| &witness.sql);
+        let list = format!(
+            "count(*), coalesce(sum({witness}), 0), count(*) FILTER (WHERE {written}), {}",
+            Self::file_sql(part)
+        );
+        let row = self.query(table, &table.select(&list, range)?).await?.pop().unwrap_or_default();
+        let [Some(rows), Some(witness), Some(written), file] = &row[..] else { return Ok(None) };
+        Self::check_file(part, file.as_ref())?;
+        let tally = rows.parse().ok().zip(witness.parse().ok()).filter(|_| written == "0");
+        Ok(tally.map(|(rows, witness)| Tally { rows, witness }))
+    }
+
+    async fn ping(&mut self) -> Result<()> {
+        self.wire.run(&[Run("SELECT 1")]).await.map(drop)
+    }
+
+    async fn recover(&mut self) -> Result<()> {
+        self.stop_query().await?;
+        self.wire.shrink();
+        self.wire.run(&[self.rollback()]).await.map(drop)
+    }
+
+    async fn close(&mut self) {
+        if self.stop_query().await.is_ok() {
+            // It ends in an error when all is well: the server hangs up.
+            let _ = self.wire.terminate().await;
+        }
+    }
+}

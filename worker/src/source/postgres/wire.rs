@@ -1,0 +1,266 @@
+//! PostgreSQL's messages on one socket. Rows of a `COPY` stay in the buffer that they arrived in.
+//!
+//! All state lives in the struct, so a call that is dropped part-way loses nothing.
+
+use std::io;
+
+use bytes::BytesMut;
+use fallible_iterator::FallibleIterator;
+use lakelift_crds::report::{Failure, Reason};
+use postgres_protocol::IsNull;
+use postgres_protocol::message::backend::{ErrorResponseBody, Header, Message};
+use postgres_protocol::message::frontend;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::Result;
+use crate::source::tls::Socket;
+use crate::source::{Pulse, Rows};
+
+const READ_SIZE: usize = 256 << 10;
+/// The tag and the length that start every message.
+pub(super) const HEADER: usize = 5;
+pub(super) const COPY_DATA: u8 = b'd';
+
+pub(super) struct Wire {
+    socket: Box<dyn Socket>,
+    pub(super) encrypted: bool,
+    /// The process id and secret that cancel a query.
+    pub(super) key: (i32, i32),
+    pub(super) pulse: Pulse,
+    pub(super) inbox: BytesMut,
+    outbox: BytesMut,
+    /// Bytes still to come of a row that nobody wants.
+    skipping: usize,
+    /// Whether statements were sent whose last answer has not been read.
+    busy: bool,
+}
+
+/// Statements go one to a message, so a user's SQL cannot smuggle in a second.
+#[derive(Clone, Copy)]
+pub(super) enum Statement<'a> {
+    Run(&'a str),
+    Describe(&'a str),
+}
+
+/// A column of a described query.
+pub(super) struct Field {
+    pub(super) name: String,
+    pub(super) type_id: u32,
+    pub(super) modifier: i32,
+}
+
+/// The answer to one statement.
+#[derive(Default)]
+pub(super) struct Answer {
+    pub(super) rows: Rows,
+    pub(super) fields: Vec<Field>,
+    /// As in `COPY 12`.
+    pub(super) tag: String,
+}
+
+impl Wire {
+    pub(super) fn new(socket: Box<dyn Socket>, encrypted: bool, pulse: Pulse) -> Self {
+        let (inbox, outbox) = Default::default();
+        Self { socket, encrypted, key: (0, 0), pulse, inbox, outbox, skipping: 0, busy: false }
+    }
+
+    pub(super) fn is_busy(&self) -> bool {
+        self.busy
+    }
+
+    pub(super) async fn send(
+        &mut self,
+        write: impl FnOnce(&mut BytesMut) -> io::Result<()>,
+    ) -> Result<()> {
+        let mut message = BytesMut::new();
+        write(&mut message).map_err(unsendable)?;
+        self.outbox.unsplit(message);
+        self.flush().await
+    }
+
+    async fn flush(&mut self) -> Result<()> {
+        self.socket.write_all_buf(&mut self.outbox).await.map_err(lost)?;
+        self.socket.flush().await.map_err(lost)
+    }
+
+    /// Sends statements in one round trip. After one fails, the server skips the rest.
+    pub(super) async fn submit(&mut self, statements: &[Statement<'_>]) -> Result<()> {
+        for statement in statements {
+            let (Statement::Run(sql) | Statement::Describe(sql)) = statement;
+            if sql.contains('\0') {
+                return Err(unsendable(io::Error::other("it holds a NUL character")));
+            }
+        }
+        self.busy = true;
+        self.send(|out| {
+            for statement in statements {
+                let (Statement::Run(sql) | Statement::Describe(sql)) = statement;
+                frontend::parse("", sql, [], out)?;
+                if let Statement::Describe(_) = statement {
+                    frontend::describe(b'S', "", out)?;
+                } else {
+                    frontend::bind("", "", [], [(); 0], |(), _| Ok(IsNull::Yes), [], out)
+                        .map_err(|_| io::Error::other("it cannot be bound"))?;
+                    frontend::execute("", 0, out)?;
+                }
+            }
+            frontend::sync(out);
+            Ok(())
+        })
+        .await
+    }
+
+    pub(super) async fn run(&mut self, statements: &[Statement<'_>]) -> Result<Vec<Answer>> {
+        self.submit(statements).await?;
+        self.answers().await
+    }
+
+    /// Reads answers until the server is ready again, or starts a `COPY`.
+    pub(super) async fn answers(&mut self) -> Result<Vec<Answer>> {
+        let (mut answers, mut rows) = (Vec::new(), Rows::new());
+        loop {
+            match self.receive().await? {
+                Message::DataRow(body) => {
+                    let text = |range| String::from_utf8_lossy(&body.buffer()[range]).into_owned();
+                    rows.push(
+                        body.ranges().map(|range| Ok(range.map(text))).collect().map_err(lost)?,
+                    );
+                }
+                Message::CommandComplete(body) => {
+                    let (rows, tag) = (std::mem::take(&mut rows), body.tag().map_err(lost)?.into());
+                    answers.push(Answer { rows, tag, ..Answer::default() });
+                }
+                Message::RowDescription(body) => {
+                    let fields = body.fields().map(|field| {
+                        let (type_id, modifier) = (field.type_oid(), field.type_modifier());
+                        Ok(Field { name: field.name().into(), type_id, modifier })
+                    });
+                    answers.push(Answer {
+                        fields: fields.collect().map_err(lost)?,
+                        ..Answer::default()
+                    });
+                }
+                Message::NoData | Message::EmptyQueryResponse => answers.push(Answer::default()),
+                Message::ErrorResponse(body) => {
+                    // The server has stopped by itself, so there is nothing left to cancel. If it
+                    // has hung up as well, the next call finds that out.
+                    let _ = self.drain().await;
+                    return Err(server_error(&body));
+                }
+                Message::ReadyForQuery(_) | Message::CopyOutResponse(_) => return Ok(answers),
+                _ => {}
+            }
+        }
+    }
+
+    /// Discards answers until the server is ready again.
+    pub(super) async fn drain(&mut self) -> Result<()> {
+        self.flush().await?;
+        while self.busy {
+            let skipped = self.skipping.min(self.inbox.len());
+            bytes::Buf::advance(&mut self.inbox, skipped);
+            self.skipping -= skipped;
+            match self.peek()? {
+                Some((COPY_DATA, length)) => self.skipping = length,
+                Some(_) => drop(self.receive().await?),
+                None => self.fill(0).await?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the session, and waits until the server's process is gone.
+    pub(super) async fn terminate(&mut self) -> Result<()> {
+        frontend::terminate(&mut self.outbox);
+        self.flush().await?;
+        loop {
+            self.inbox.clear();
+            self.fill(0).await?;
+        }
+    }
+
+    pub(super) async fn receive(&mut self) -> Result<Message> {
+        loop {
+            // Our reads size the buffer, so that a peer that is not PostgreSQL cannot.
+            if self.peek()?.is_none_or(|(_, length)| length > self.inbox.len()) {
+                self.fill(0).await?;
+                continue;
+            }
+            match Message::parse(&mut self.inbox).map_err(lost)? {
+                None | Some(Message::NoticeResponse(_) | Message::ParameterStatus(_)) => {}
+                Some(message) => {
+                    self.busy &= !matches!(message, Message::ReadyForQuery(_));
+                    return Ok(message);
+                }
+            }
+        }
+    }
+
+    /// The tag and whole length of the next message, once its header is here.
+    pub(super) fn peek(&self) -> Result<Option<(u8, usize)>> {
+        let header = Header::parse(&self.inbox).map_err(lost)?;
+        Ok(header.map(|header| (header.tag(), header.len() as usize + 1)))
+    }
+
+    /// Reads once, with room for a message of `length` bytes.
+    pub(super) async fn fill(&mut self, length: usize) -> Result<()> {
+        let room = self.inbox.capacity() - self.inbox.len();
+        if length > self.inbox.capacity()
+            || length <= self.inbox.len() + READ_SIZE && room < READ_SIZE / 4
+        {
+            self.inbox.reserve(length.saturating_sub(self.inbox.len()).max(READ_SIZE));
+        }
+        match self.socket.read_buf(&mut self.inbox).await.map_err(lost)? {
+            0 => Err(lost(io::Error::other("the server closed it"))),
+            _ => {
+                self.pulse.beat();
+                Ok(())
+            }
+        }
+    }
+
+    /// Gives back the memory that a large row took.
+    pub(super) fn shrink(&mut self) {
+        self.inbox = BytesMut::from(&self.inbox[..]);
+    }
+}
+
+pub(super) fn lost(error: io::Error) -> Failure {
+    Reason::SourceUnavailable.because(format!("the connection broke: {error}"))
+}
+
+fn unsendable(error: io::Error) -> Failure {
+    Reason::InvalidSpec.because(format!("the text cannot be sent to PostgreSQL: {error}"))
+}
+
+/// The server's own words, sorted by SQLSTATE into what is worth another try and what is not.
+pub(super) fn server_error(body: &ErrorResponseBody) -> Failure {
+    let field = |tag: u8| {
+        let found = body.fields().find(|field| Ok(field.type_() == tag)).ok().flatten();
+        found.map(|field| String::from_utf8_lossy(field.value_bytes()).into_owned())
+    };
+    let code = field(b'C').unwrap_or_default();
+    let mut message = format!("{} (SQLSTATE {code})", field(b'M').unwrap_or_default());
+    for more in [field(b'D'), field(b'H')].into_iter().flatten() {
+        message = format!("{message}. {}", more.trim_end_matches('.'));
+    }
+    let reason = match (code.get(..2).unwrap_or(""), code.as_str()) {
+        // A standby's conflict with recovery, and a snapshot that is too old, spoil the snapshot.
+        (_, "40001" | "72000") => Reason::SnapshotUnavailable,
+        ("08" | "40" | "53" | "57" | "58", _) | (_, "25P03" | "25P04" | "55P03") => {
+            Reason::SourceUnavailable
+        }
+        (_, "42501") if field(b'R').as_deref() == Some("check_enable_rls") => {
+            message += ". To copy only the rows that this user sees, set allowRowSecurity: true";
+            Reason::SourceRefused
+        }
+        ("28" | "3D", _) | (_, "42501" | "25006") => Reason::SourceRefused,
+        (_, "22P05" | "22021") => {
+            message +=
+                ". To keep the stored bytes, give the column the type `binary` in columnTypes";
+            Reason::Unrepresentable
+        }
+        _ => Reason::SourceMismatch,
+    };
+    reason.because(message)
+}

@@ -1,0 +1,223 @@
+//! The lake's files, in a folder or a bucket.
+//!
+//! A data file is written once, out of readers' sight, and later put in place by an operation that
+//! moves no data: a rename in a folder, the completion of a multipart upload in a bucket.
+
+mod bucket;
+mod client;
+mod error;
+mod folder;
+mod unfinished;
+mod upload;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt};
+use lakelift_crds::location::Store;
+use lakelift_crds::task;
+use object_store::ObjectStoreExt;
+use object_store::path::Path;
+use object_store::{Error, ObjectStore};
+use serde::{Deserialize, Serialize};
+
+use crate::{Context, Result, internal};
+pub(crate) use upload::{Upload, Uploaded, Uploader};
+
+/// The folder, under the storage's root, that holds all that is not a dataset.
+pub(crate) const OWN_FOLDER: &str = "_lakelift";
+/// How many small requests run at once.
+pub(crate) const CONCURRENCY: usize = 32;
+
+type StoreResult<T> = object_store::Result<T>;
+
+/// What it takes to put a staged file in place.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Staged {
+    pub(crate) id: String,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) parts: Vec<String>,
+}
+
+/// A staged file as a listing shows it.
+pub(crate) struct Unplaced {
+    pub(crate) path: String,
+    pub(crate) id: String,
+}
+
+/// What differs between a folder and a bucket. Paths are relative to the storage's root, and a
+/// write is durable when it returns.
+#[async_trait]
+trait Backend: Send + Sync {
+    /// For reading and listing.
+    fn objects(&self) -> StoreResult<Arc<dyn ObjectStore>>;
+    /// Writes a whole small file at once, or fails with `AlreadyExists`.
+    async fn create(&self, path: &Path, data: Bytes) -> StoreResult<()>;
+    async fn delete(&self, path: &Path) -> StoreResult<()>;
+    /// Starts a staged file and gives its id.
+    async fn begin(&self, path: &Path) -> StoreResult<String>;
+    async fn put_part(&self, path: &Path, id: &str, part: upload::Part) -> StoreResult<String>;
+    /// Fails with `NotFound` if the staged file is gone.
+    async fn probe(&self, path: &Path, staged: &Staged) -> StoreResult<()>;
+    async fn place(&self, path: &Path, staged: &Staged) -> StoreResult<()>;
+    async fn discard(&self, path: &Path, id: &str) -> StoreResult<()>;
+    /// Every staged file, whole or not, that is meant for the folder.
+    async fn unplaced(&self, folder: &Path) -> StoreResult<Vec<Unplaced>>;
+    /// Removes what a killed `create` left behind.
+    async fn tidy(&self) -> StoreResult<()>;
+}
+
+#[derive(Clone)]
+pub(crate) struct Storage {
+    backend: Arc<dyn Backend>,
+    url: Arc<str>,
+}
+
+impl Storage {
+    /// Sends no request and makes no folder.
+    pub(crate) fn open(storage: &task::Storage, context: &Context) -> Result<Self> {
+        match &storage.store {
+            Store::Folder(path) => {
+                let root = std::path::absolute(context.folder.join(path)).map_err(internal)?;
+                let url = root.display().to_string().trim_end_matches('/').into();
+                Ok(Self { url, backend: Arc::new(folder::Folder::new(root)) })
+            }
+            Store::Bucket { cloud, bucket, prefix } => {
+                let client = client::connect(*cloud, bucket, storage, context)?;
+                let bucket = bucket::Bucket::new(client, parse(prefix)?);
+                Ok(Self { url: storage.store.to_string().into(), backend: Arc::new(bucket) })
+            }
+        }
+    }
+
+    /// A path as users would give it to another tool.
+    pub(crate) fn url(&self, path: &str) -> String {
+        format!("{}/{path}", self.url)
+    }
+
+    fn explain<T>(&self, action: &str, path: &str, result: StoreResult<T>) -> Result<T> {
+        result.map_err(|error| error::explain(action, &self.url(path), &error))
+    }
+
+    /// As `explain`, but what is not there is `None`.
+    fn found<T>(&self, action: &str, path: &str, result: StoreResult<T>) -> Result<Option<T>> {
+        match result {
+            Err(error) if error::is_absent(&error) => Ok(None),
+            result => self.explain(action, path, result).map(Some),
+        }
+    }
+
+    /// The paths and sizes of all files under a folder.
+    pub(crate) async fn list(&self, folder: &str) -> Result<Vec<(String, u64)>> {
+        let prefix = parse(folder)?;
+        let listing = async {
+            let files = self.backend.objects()?.list(Some(&prefix));
+            files.map_ok(|file| (file.location.to_string(), file.size)).try_collect().await
+        };
+        Ok(self.found("list", folder, listing.await)?.unwrap_or_default())
+    }
+
+    pub(crate) async fn read(&self, path: &str) -> Result<Option<Bytes>> {
+        let location = parse(path)?;
+        let read = async { self.backend.objects()?.get(&location).await?.bytes().await };
+        self.found("read", path, read.await)
+    }
+
+    /// Writes a small file unless one is there, and says whether the file now holds this data.
+    pub(crate) async fn create(&self, path: &str, data: Bytes) -> Result<bool> {
+        const CONFLICTS: u32 = 5;
+        let mut conflicts = 0;
+        loop {
+            match self.backend.create(&parse(path)?, data.clone()).await {
+                // A retry of our own write ends here too, as do two writes that are both under way.
+                Err(Error::AlreadyExists { .. }) if conflicts < CONFLICTS => {
+                    if let Some(there) = self.read(path).await? {
+                        return Ok(there == data);
+                    }
+                    conflicts += 1;
+                    tokio::time::sleep(crate::backoff::backoff(conflicts)).await;
+                }
+                result => return self.explain("write", path, result).map(|()| true),
+            }
+        }
+    }
+
+    pub(crate) async fn delete(&self, paths: Vec<String>) -> Result<()> {
+        let delete = async |path: String| {
+            self.found("delete", &path, self.backend.delete(&parse(&path)?).await).map(drop)
+        };
+        futures::stream::iter(paths).map(delete).buffer_unordered(CONCURRENCY).try_collect().await
+    }
+
+    /// Whether a staged file is still there. A bucket's lifecycle rule may have removed it.
+    pub(crate) async fn holds(&self, path: &str, staged: &Staged) -> Result<bool> {
+        let probe = self.backend.probe(&parse(path)?, staged).await;
+        Ok(self.found("look for", path, probe)?.is_some())
+    }
+
+    /// Puts a staged file in place, if that is not done yet. `false` means that it is lost.
+    pub(crate) async fn place(&self, path: &str, staged: &Staged, bytes: u64) -> Result<bool> {
+        let location = parse(path)?;
+        let Err(error) = self.backend.place(&location, staged).await else { return Ok(true) };
+        let head = async { self.backend.objects()?.head(&location).await };
+        if self.found("look for", path, head.await)?.is_some_and(|file| file.size == bytes) {
+            return Ok(true);
+        }
+        self.found("publish", path, Err::<(), _>(error)).map(|_| false)
+    }
+
+    pub(crate) async fn discard(&self, files: Vec<Unplaced>) -> Result<()> {
+        let discard = async |Unplaced { path, id }| {
+            self.found("discard", &path, self.backend.discard(&parse(&path)?, &id).await).map(drop)
+        };
+        futures::stream::iter(files).map(discard).buffer_unordered(CONCURRENCY).try_collect().await
+    }
+
+    /// Discards the staged files of a folder whose names `is_stray` picks.
+    pub(crate) async fn sweep(&self, folder: &str, is_stray: impl Fn(&str) -> bool) -> Result<()> {
+        let unplaced = self.backend.unplaced(&parse(folder)?).await;
+        let unplaced = self.found("list unfinished uploads in", folder, unplaced)?;
+        let mut strays = unplaced.unwrap_or_default();
+        strays.retain(|file| is_stray(file_name(&file.path)));
+        self.discard(strays).await?;
+        self.found("tidy", OWN_FOLDER, self.backend.tidy().await).map(drop)
+    }
+}
+
+pub(crate) fn file_name(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
+}
+
+/// A name as one folder that cannot be mistaken for a path, a pattern, a hidden folder or a Hive
+/// partition. Letters and digits of any script stay, and the rest is percent-encoded.
+pub(crate) fn folder_name(name: &str) -> String {
+    let mut folder = String::new();
+    for (index, c) in name.char_indices() {
+        if c.is_alphanumeric() || c == '-' || c == '_' && index > 0 {
+            folder.push(c);
+        } else {
+            let bytes = &name.as_bytes()[index..index + c.len_utf8()];
+            folder.extend(bytes.iter().map(|&byte| percent_encoding::percent_encode_byte(byte)));
+        }
+    }
+    if folder.is_empty() { "%00".into() } else { folder }
+}
+
+fn parse(path: &str) -> Result<Path> {
+    Path::parse(path).map_err(internal)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::folder_name;
+
+    #[test]
+    fn no_name_escapes_its_folder_or_hides_it() {
+        assert_eq!(folder_name("Order_lines-2"), "Order_lines-2");
+        assert_eq!(folder_name("주문"), "주문");
+        assert_eq!(folder_name("../x"), "%2E%2E%2Fx");
+        assert_eq!(folder_name("_a=b*%"), "%5Fa%3Db%2A%25");
+        assert_eq!(folder_name(""), "%00");
+    }
+}
