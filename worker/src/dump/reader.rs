@@ -238,7 +238,7 @@ impl Reader {
             Some(encoder) => encoder,
             None => {
                 let busy = self.shared.reading.load(Relaxed);
-                Encoder::new(&self.work().drafts.format, self.shared.cores / busy.max(1))?
+                Encoder::new(&self.work().drafts.format, &columns, self.shared.cores / busy.max(1))?
             }
         };
         let encoder = self.encoder.insert(encoder);

@@ -13,6 +13,7 @@ use parquet::file::writer::SerializedFileWriter;
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::Format;
+use super::sample::is_varied;
 use crate::{Result, internal};
 
 /// An encoded row group, which any file of the same format can take.
@@ -38,9 +39,15 @@ pub(crate) struct Encoder {
 struct Lane(Vec<(usize, FieldRef, Vec<ArrowColumnWriter>)>);
 
 impl Encoder {
-    /// An encoder that may keep `threads` threads busy, the caller's included.
-    pub(crate) fn new(format: &Format, threads: usize) -> Result<Self> {
-        Self::with(format, format.properties(), threads)
+    /// An encoder for rows like the `first`, which may keep `threads` threads busy.
+    pub(crate) fn new(format: &Format, first: &[ArrayRef], threads: usize) -> Result<Self> {
+        let mut properties = format.properties();
+        for (leaf, column) in format.parquet.columns().iter().enumerate() {
+            if is_varied(&first[format.parquet.get_column_root_idx(leaf)]) {
+                properties = properties.set_column_dictionary_enabled(column.path().clone(), false);
+            }
+        }
+        Self::with(format, properties, threads)
     }
 
     /// An encoder for very large values. A dictionary and statistics would each copy them again.

@@ -2,6 +2,7 @@
 
 mod encoder;
 mod file;
+mod sample;
 
 use std::sync::Arc;
 
@@ -40,6 +41,6 @@ impl Format {
     }
 
     fn properties(&self) -> WriterPropertiesBuilder {
-        WriterProperties::builder().set_compression(self.compression)
+        WriterProperties::builder().set_compression(self.compression).set_write_batch_size(8192)
     }
 }

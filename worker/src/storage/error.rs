@@ -9,9 +9,11 @@ use object_store::Error;
 /// Whether the error says no more than that a file or an upload is not there.
 pub(super) fn is_absent(error: &Error) -> bool {
     match element(&error.to_string(), "Code") {
-        Some("NoSuchBucket" | "ContainerNotFound") => false,
-        Some("NoSuchUpload" | "InvalidPart" | "InvalidBlockList") => true,
-        _ => {
+        Some(code) => {
+            ["NoSuchKey", "BlobNotFound", "NoSuchUpload", "InvalidPart", "InvalidBlockList"]
+                .contains(&code)
+        }
+        None => {
             matches!(error, Error::NotFound { .. })
                 || io_error(error).is_some_and(|io| io.kind() == ErrorKind::NotFound)
         }
@@ -47,6 +49,7 @@ pub(super) fn explain(action: &str, url: &str, error: &Error) -> Failure {
             (Reason::StorageRefused, "Set storage.options.region to the bucket's region")
         } else if matches!(error, Error::PermissionDenied { .. } | Error::Unauthenticated { .. })
             || says(&["403 Forbidden", "401 Unauthorized", "InvalidToken", "ExpiredToken"])
+            || code.is_some_and(|code| code.ends_with("UserNotFound"))
         {
             (Reason::StorageRefused, "Check the credentials in storage.secretRef, and their rights")
         } else if matches!(

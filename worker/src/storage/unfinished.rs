@@ -9,6 +9,9 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 
 use super::StoreResult;
+use crate::backoff::backoff;
+
+const TRIES: u32 = 3;
 
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -55,7 +58,13 @@ impl Lister {
         let (mut found, mut after) = (Vec::new(), String::new());
         loop {
             let url = format!("{}?uploads=&prefix={}{after}", self.bucket_url, encode(prefix));
-            let page = self.page(url).await;
+            let mut page = self.page(&url).await;
+            for failures in 1..TRIES {
+                if page.is_err() {
+                    tokio::time::sleep(backoff(failures)).await;
+                    page = self.page(&url).await;
+                }
+            }
             let page = page.map_err(|source| Error::Generic { store: "bucket", source })?;
             let (key, id) = (encode(&page.next_key_marker), encode(&page.next_upload_id_marker));
             let next = format!("&key-marker={key}&upload-id-marker={id}");
@@ -67,7 +76,7 @@ impl Lister {
         }
     }
 
-    async fn page(&self, url: String) -> Result<Page, BoxError> {
+    async fn page(&self, url: &str) -> Result<Page, BoxError> {
         let mut request = http::Request::get(url).body(HttpRequestBody::empty())?;
         match &self.signer {
             Signer::Aws(provider, region) => {

@@ -62,7 +62,7 @@ impl<'a> Copy<'a> {
     async fn next_batch(&mut self, wire: &mut Wire) -> Result<Option<Batch>> {
         while !self.limits.reached_by(&self.builders) {
             match wire.peek()? {
-                None => wire.fill(0).await?,
+                None => wire.fill_with_rows(0).await?,
                 Some((COPY_DATA, length)) if self.limits.gate.is_large(length) => {
                     if self.builders.rows > 0 {
                         break;
@@ -75,7 +75,9 @@ impl<'a> Copy<'a> {
                     self.decode_block(wire)?;
                     wire.shrink();
                 }
-                Some((COPY_DATA, length)) if length > wire.inbox.len() => wire.fill(length).await?,
+                Some((COPY_DATA, length)) if length > wire.inbox.len() => {
+                    wire.fill_with_rows(length).await?
+                }
                 Some((COPY_DATA, _)) => self.decode_block(wire)?,
                 // A notice or a setting may come between rows.
                 Some((b'N' | b'S', length)) if length > wire.inbox.len() => {

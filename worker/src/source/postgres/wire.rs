@@ -3,9 +3,11 @@
 //! All state lives in the struct, so a call that is dropped part-way loses nothing.
 
 use std::io;
+use std::time::Duration;
 
 use bytes::BytesMut;
 use fallible_iterator::FallibleIterator;
+use futures::FutureExt;
 use lakelift_crds::report::{Failure, Reason};
 use postgres_protocol::IsNull;
 use postgres_protocol::message::backend::{ErrorResponseBody, Header, Message};
@@ -33,6 +35,8 @@ pub(super) struct Wire {
     skipping: usize,
     /// Whether statements were sent whose last answer has not been read.
     busy: bool,
+    /// Whether the last read of rows found few.
+    ahead: bool,
 }
 
 /// Statements go one to a message, so a user's SQL cannot smuggle in a second.
@@ -61,7 +65,17 @@ pub(super) struct Answer {
 impl Wire {
     pub(super) fn new(socket: Box<dyn Socket>, encrypted: bool, pulse: Pulse) -> Self {
         let (inbox, outbox) = Default::default();
-        Self { socket, encrypted, key: (0, 0), pulse, inbox, outbox, skipping: 0, busy: false }
+        Self {
+            socket,
+            encrypted,
+            key: (0, 0),
+            pulse,
+            inbox,
+            outbox,
+            skipping: 0,
+            busy: false,
+            ahead: false,
+        }
     }
 
     pub(super) fn is_busy(&self) -> bool {
@@ -91,7 +105,7 @@ impl Wire {
                 return Err(unsendable(io::Error::other("it holds a NUL character")));
             }
         }
-        self.busy = true;
+        (self.busy, self.ahead) = (true, false);
         self.send(|out| {
             for statement in statements {
                 let (Statement::Run(sql) | Statement::Describe(sql)) = statement;
@@ -217,6 +231,26 @@ impl Wire {
                 Ok(())
             }
         }
+    }
+
+    /// Reads all that has come of a stream of rows.
+    ///
+    /// The server sends 8 KiB at a time. Waking for each costs both sides more than the rows do, so
+    /// when we are ahead of the server we let a millisecond's worth gather.
+    pub(super) async fn fill_with_rows(&mut self, length: usize) -> Result<()> {
+        if std::mem::take(&mut self.ahead) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        let before = self.inbox.len();
+        self.fill(length).await?;
+        // An error here comes again on the next read, after the rows that preceded it.
+        while self.inbox.len() < self.inbox.capacity()
+            && matches!(self.socket.read_buf(&mut self.inbox).now_or_never(), Some(Ok(1..)))
+        {
+        }
+        self.ahead =
+            self.inbox.len() < self.inbox.capacity() && self.inbox.len() - before < READ_SIZE / 2;
+        Ok(())
     }
 
     /// Gives back the memory that a large row took.

@@ -1,0 +1,123 @@
+"""TPC-H lineitem from a local PostgreSQL, by two sessions, to Snappy Parquet on local disk."""
+
+import argparse
+import sys
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import duckdb_extension_postgres_scanner
+import yaml
+
+from harness.machine import PROJECT, TARGET, scratch_folder
+from harness.postgres import PostgresDatabase, postgres
+from harness.project import Project
+
+from . import lineitem
+from .measure import Contestant, race
+
+PASSWORD = "benchmark"
+
+
+def load(db: PostgresDatabase, csv: Path) -> None:
+    db.sql(f"ALTER USER {db.name} PASSWORD '{PASSWORD}'")
+    with db.connect() as connection, connection.transaction():
+        connection.execute(lineitem.TABLE)
+        with (
+            connection.cursor().copy(
+                "COPY lineitem FROM STDIN (FORMAT csv, HEADER, FREEZE)"
+            ) as copy,
+            csv.open("rb") as rows,
+        ):
+            while block := rows.read(1 << 20):
+                copy.write(block)
+    db.sql("VACUUM ANALYZE lineitem")
+    db.sql("CHECKPOINT")
+
+
+def lakelift(db: Any, folder: Path) -> list[Any]:
+    project = Project(folder, db)
+    project.secrets["db"]["password"] = PASSWORD
+    project.connection["maxSessions"] = 2
+    project.storage["url"] = str(folder / "output")
+    return [TARGET / "release/lakelift", "run", project.write()]
+
+
+def duckdb(url: str) -> list[Any]:
+    [extension] = Path(duckdb_extension_postgres_scanner.__path__[0]).rglob("*.duckdb_extension")
+    script = f"""LOAD '{extension}'; SET threads = 2; SET preserve_insertion_order = false;
+        ATTACH '{url}' AS source (TYPE postgres, READ_ONLY);
+        COPY source.lineitem TO 'lineitem.parquet' (COMPRESSION snappy)"""
+    return [sys.executable, "-c", "import duckdb, sys; duckdb.execute(sys.argv[1])", script]
+
+
+def limit(db: PostgresDatabase, url: str) -> list[list[Any]]:
+    [(middle,)] = db.sql("SELECT relpages / 2 FROM pg_class WHERE relname = 'lineitem'")
+    copy = "COPY (SELECT * FROM lineitem WHERE ctid {} '({},0)') TO STDOUT (FORMAT binary)"
+    return [
+        ["/usr/lib/postgresql/15/bin/psql", url, "-c", copy.format(side, middle)]
+        for side in ["<", ">="]
+    ]
+
+
+def rivet(url: str, folder: Path) -> list[Any]:
+    source = {
+        "type": "postgres",
+        "url": url,
+        "tuning": {"profile": "fast"},
+        "tls": {"mode": "disable"},
+    }
+    export = {
+        "name": "lineitem",
+        "table": "lineitem",
+        "mode": "chunked",
+        "chunk_column": "l_orderkey",
+        "chunk_size": 500_000,
+        "parallel": 2,
+        "format": "parquet",
+        "compression": "snappy",
+        "destination": {"type": "local", "path": str(folder / "output")},
+    }
+    (folder / "rivet.yaml").write_text(yaml.safe_dump({"source": source, "exports": [export]}))
+    return ["rivet", "run", "--config", folder / "rivet.yaml"]
+
+
+def spark(db: PostgresDatabase) -> list[Any]:
+    [(last,)] = db.sql("SELECT max(l_orderkey) FROM lineitem")
+    properties = {"user": db.name, "password": PASSWORD, "fetchsize": "10000"}
+    script = f"""
+from harness.lake import spark
+with spark(**{{"spark.driver.extraClassPath": "/usr/share/java/postgresql.jar"}}) as session:
+    url = "{db.url.replace("postgres:", "jdbc:postgresql:")}"
+    session.read.jdbc(url, "lineitem", "l_orderkey", 0, {last}, 2, properties={properties}).write.parquet("lineitem")"""
+    return [sys.executable, "-Bc", script]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--scale", type=float, default=1)
+    parser.add_argument("--only", default="DuckDB,Limit,Rivet,Spark", help="the peers to run")
+    arguments = parser.parse_args()
+    with scratch_folder() as folder, postgres(datestyle="ISO") as server, server.database() as db:
+        csv = lineitem.generate(folder, arguments.scale)
+        load(db, csv)
+        check = lineitem.checker(csv)
+        url = db.url.replace("//", f"//{db.name}:{PASSWORD}@")
+        path = {"PYTHONPATH": str(PROJECT / "tests")}
+        peers = [
+            Contestant(f"DuckDB {version('duckdb')}", [duckdb(url)], check),
+            Contestant("Limit: two `psql` binary `COPY`s, output discarded", limit(db, url)),
+            Contestant(f"Rivet {version('rivet-cli')}", [rivet(url, folder)], check, 3),
+            Contestant(f"Spark {version('pyspark')} JDBC", [spark(db)], check, 3, path),
+        ]
+        chosen = [peer for peer in peers if peer.name.startswith(tuple(arguments.only.split(",")))]
+        race(
+            [Contestant("Lakelift", [lakelift(db, folder)], check), *chosen],
+            folder / "output",
+            arguments.rounds,
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""Runs contestants in turn as whole processes, and reports pair-by-pair ratios."""
+
+import os
+import shutil
+import statistics
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from harness.machine import clean_environment
+from harness.project import peak_mib
+
+
+@dataclass
+class Contestant:
+    name: str
+    # Commands that run side by side, in a folder that is empty at the start.
+    commands: list[list[Any]]
+    # Raises unless the folder holds the right result.
+    check: Callable[[Path], None] | None = None
+    # A slow peer may sit the later rounds out.
+    most_rounds: int = 1000
+    environment: dict[str, str] = field(default_factory=dict)
+    seconds: list[float] = field(default_factory=list)
+    peak_mib: float = 0
+    output_bytes: int = 0
+
+    def run(self, folder: Path) -> None:
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir()
+        os.sync()
+        log = folder.with_suffix(".log")
+        options: dict[str, Any] = {"cwd": folder, "env": clean_environment(**self.environment)}
+        with log.open("w") as errors:
+            started = time.monotonic()
+            processes = [
+                subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=errors, **options)
+                for command in self.commands
+            ]
+            while alive := [process.pid for process in processes if process.poll() is None]:
+                self.peak_mib = max(self.peak_mib, sum(map(family_peak_mib, alive)))
+                time.sleep(0.01)
+            elapsed = time.monotonic() - started
+        assert not any(process.returncode for process in processes), (
+            f"{self.name}: {log.read_text()}"
+        )
+        if self.check:
+            self.check(folder)
+        self.seconds.append(elapsed)
+        self.output_bytes = sum(file.stat().st_size for file in folder.rglob("*.parquet"))
+
+
+def family_peak_mib(pid: int) -> float:
+    with suppress(OSError):
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        return peak_mib(pid) + sum(family_peak_mib(int(child)) for child in children)
+    return 0
+
+
+def race(contestants: list[Contestant], folder: Path, rounds: int) -> None:
+    """Prints a Markdown table. Its ratios are the first contestant's time over each other's."""
+    ours = contestants[0]
+    ours.run(folder)
+    ours.seconds.clear()
+    for number in range(rounds):
+        for contestant in contestants:
+            if number < contestant.most_rounds:
+                contestant.run(folder)
+    print(
+        f"| | Seconds | Peak MiB | Output MB | {ours.name}'s time as a share (range) |\n|---|---|---|---|---|"
+    )
+    for other in contestants:
+        ratios = [a / b for a, b in zip(ours.seconds, other.seconds, strict=False)]
+        ratio = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+        size = f"{other.output_bytes / 1e6:.0f}" if other.output_bytes else ""
+        cells = [f"{statistics.median(other.seconds):.2f}", f"{other.peak_mib:.0f}", size]
+        print(f"| {other.name} | {' | '.join(cells)} | {'' if other is ours else ratio} |")

@@ -1,0 +1,1 @@
+"""Real services and independent readers, for the tests and benchmarks."""

@@ -1,0 +1,126 @@
+"""The cluster that LAKELIFT_TEST_KUBECONFIG names, and no other."""
+
+import json
+import os
+import shlex
+import socket
+import subprocess
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from .machine import PROJECT, TARGET, clean_environment, scratch_folder, wait_for
+
+
+def tool(
+    *command: Any, stdin: str | None = None, check: bool = True
+) -> subprocess.CompletedProcess[str]:
+    environment = clean_environment(
+        KUBECONFIG=os.environ["LAKELIFT_TEST_KUBECONFIG"], HOME=os.environ["CLUSTER_HOME"]
+    )
+    ended = subprocess.run(command, input=stdin, text=True, capture_output=True, env=environment)
+    assert not check or ended.returncode == 0, f"{command}: {ended.stderr}"
+    return ended
+
+
+def own_address() -> str:
+    """This machine's address as pods reach it: by default, its end of the route to a node."""
+    if given := os.environ.get("LAKELIFT_TEST_HOST"):
+        return given
+    path = '{.items[0].status.addresses[?(@.type=="InternalIP")].address}'
+    node = tool("kubectl", "get", "nodes", f"--output=jsonpath={path}").stdout.split()[0]
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        # This picks a route, and sends nothing.
+        probe.connect((node, 1))
+        return probe.getsockname()[0]
+
+
+def image() -> str:
+    """An image of this build that the cluster's nodes have."""
+    if given := os.environ.get("LAKELIFT_TEST_IMAGE"):
+        return given
+    runtime = Path(os.environ["LAKELIFT_TEST_KUBECONFIG"]).with_name("containerd.sock")
+    load = shlex.split(os.environ.get("LAKELIFT_TEST_LOAD", ""))
+    if not load:
+        assert runtime.exists(), (
+            "set LAKELIFT_TEST_IMAGE or LAKELIFT_TEST_LOAD; see docs/development.md"
+        )
+        load = ["ctr", f"--address={runtime}", "--namespace=k8s.io", "images", "import"]
+    name = f"localhost/lakelift:test-{os.getpid()}"
+    with scratch_folder() as folder:
+        subprocess.run(
+            [PROJECT / "tests/image", TARGET / "debug", name, folder / "image.tar"], check=True
+        )
+        subprocess.run([*load, folder / "image.tar"], check=True, capture_output=True)
+    return name
+
+
+@dataclass
+class Namespace:
+    """A namespace that enforces the `restricted` Pod Security level."""
+
+    name: str
+
+    def create(self) -> None:
+        labels = {"pod-security.kubernetes.io/enforce": "restricted"}
+        self.apply(
+            {
+                "apiVersion": "v1",
+                "kind": "Namespace",
+                "metadata": {"name": self.name, "labels": labels},
+            }
+        )
+
+    def kubectl(self, *arguments: Any, stdin: str | None = None) -> str:
+        return tool("kubectl", "--namespace", self.name, *arguments, stdin=stdin).stdout
+
+    def apply(self, *documents: dict[str, Any]) -> None:
+        self.kubectl("apply", "--filename=-", stdin=yaml.safe_dump_all(documents))
+
+    def refusal(self, document: dict[str, Any]) -> str:
+        ended = tool(
+            "kubectl",
+            "-n",
+            self.name,
+            "apply",
+            "--filename=-",
+            stdin=json.dumps(document),
+            check=False,
+        )
+        assert ended.returncode != 0
+        return ended.stderr
+
+    def get(self, what: str) -> Any:
+        found = json.loads(self.kubectl("get", what, "--output=json"))
+        return found.get("items", found)
+
+    def status(
+        self, what: str, ready: Callable[[dict[str, Any]], Any], seconds: float = 120
+    ) -> dict[str, Any]:
+        """Waits for a status of the current generation. Its conditions are keyed by type."""
+
+        def look() -> dict[str, Any] | None:
+            resource = self.get(what)
+            status = resource["status"]
+            status |= {condition["type"]: condition for condition in status.get("conditions", [])}
+            current = status["observedGeneration"] == resource["metadata"]["generation"]
+            return status if current and ready(status) else None
+
+        return wait_for(f"the status of {what}", look, seconds, every=0.4)
+
+    def ending(self, what: str = "mig/test") -> dict[str, Any]:
+        return self.status(what, lambda status: "completionTime" in status)
+
+    def describe(self) -> str:
+        commands = [
+            "get lakelift,pods --output=wide",
+            "get events",
+            "logs --tail=30 -l app.kubernetes.io/managed-by",
+        ]
+        outputs = [
+            tool("kubectl", "-n", self.name, *command.split(), check=False) for command in commands
+        ]
+        return "".join(ended.stdout + ended.stderr for ended in outputs)
