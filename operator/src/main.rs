@@ -2,6 +2,7 @@
 //!
 //! It speaks only to the API server and to drivers. It reads no Secret, database or store.
 
+mod api_server;
 mod children;
 mod job;
 mod migration;
@@ -16,7 +17,7 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::core::DeserializeGuard;
 use kube::runtime::reflector::ObjectRef;
 use kube::runtime::{Controller, controller, watcher};
-use kube::{Api, Client, ResourceExt};
+use kube::{Api, ResourceExt};
 use lakelift_crds::{Job, Migration};
 use tracing_subscriber::EnvFilter;
 
@@ -48,7 +49,7 @@ async fn main() -> anyhow::Result<()> {
     let settings = Settings::parse();
     let filter = EnvFilter::try_from_env("LAKELIFT_LOG").unwrap_or_else(|_| "info".into());
     tracing_subscriber::fmt().json().with_env_filter(filter).init();
-    let client = Client::try_default().await.context("cannot reach a Kubernetes API server")?;
+    let client = api_server::connect().await.context("cannot reach a Kubernetes API server")?;
     let context = std::sync::Arc::new(Context { client: client.clone(), settings });
     let (all, ours) = (watcher::Config::default(), watcher::Config::default().labels(MANAGED));
     let limits = controller::Config::default().concurrency(CONCURRENCY);
