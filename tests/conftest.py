@@ -1,6 +1,9 @@
+import os
+from contextlib import nullcontext
+
 import pytest
 
-from harness import lake, postgres, s3
+from harness import database, lake, mariadb, postgres, s3
 from harness.machine import LOOPBACK
 from harness.project import Project
 
@@ -29,10 +32,44 @@ def spark():
         yield session
 
 
+@pytest.fixture(scope="session")
+def postgres18():
+    with postgres.postgres(18) as server:
+        yield server
+
+
+@pytest.fixture(scope="session", name="mariadb")
+def mariadb_server():
+    with mariadb.mariadb() as server:
+        yield server
+
+
 @pytest.fixture
-def db(postgres15):
-    with postgres15.database() as database:
-        yield database
+def db(request, tmp_path):
+    """An empty database: of PostgreSQL 15, unless the test is marked `on` others."""
+    match getattr(request, "param", "postgres15"):
+        case "sqlite":
+            opened = nullcontext(database.SqliteDatabase(tmp_path / "source.db"))
+        case "oracle" if "LAKELIFT_TEST_ORACLE_URL" not in os.environ:
+            pytest.skip("no Oracle server: set LAKELIFT_TEST_ORACLE_URL")
+        case "oracle":
+            opened = database.oracle_database()
+        case server:
+            opened = request.getfixturevalue(server).database()
+    with opened as db:
+        yield db
+
+
+def pytest_generate_tests(metafunc):
+    groups = {
+        "postgres": ["postgres15", "postgres18"],
+        "servers": ["postgres15", "postgres18", "mariadb"],
+    }
+    groups["all"] = [*groups["servers"], "sqlite", "oracle"]
+    if mark := metafunc.definition.get_closest_marker("on"):
+        metafunc.parametrize(
+            "db", [one for name in mark.args for one in groups.get(name, [name])], indirect=True
+        )
 
 
 @pytest.fixture

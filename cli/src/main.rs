@@ -5,9 +5,13 @@ mod demo;
 mod display;
 mod driver;
 mod failure;
+mod init;
 mod manifest;
+mod plan;
 mod run;
 mod runtime;
+mod scope;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -22,7 +26,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[derive(Parser)]
 #[command(
     version,
-    after_help = "Exit status: 0 on success, 1 if the work failed, 2 for a bad manifest or call."
+    after_help = "Exit status: 0 on success, 1 if the work failed or verify found a difference, 2 for a bad manifest or call."
 )]
 struct Arguments {
     #[command(subcommand)]
@@ -37,10 +41,16 @@ struct Arguments {
 enum Command {
     /// Make a sample SQLite database and a manifest, and run it
     Demo(demo::Arguments),
+    /// Print a manifest for a database, from its tables
+    Init(init::Arguments),
     /// Validate a manifest, with no network
     Check(manifest::Files),
+    /// Connect, and show the tables, types, ranges and query plans that a run would use
+    Plan(scope::Scope),
     /// Run a manifest's steps, resuming what was cut short and skipping what is up to date
     Run(run::Arguments),
+    /// Compare the lake with the database, and name the keys that differ
+    Verify(scope::Scope),
     /// Run one step in a pod. The operator starts this
     #[command(hide = true)]
     Driver,
@@ -53,6 +63,9 @@ fn main() -> ExitCode {
         Command::Demo(arguments) => demo::demo(&arguments, &display),
         Command::Check(files) => check::check(&files, &display),
         Command::Run(arguments) => run::run(&arguments, &display),
+        Command::Init(arguments) => init::init(&arguments, &display),
+        Command::Plan(scope) => plan::plan(&scope, &display),
+        Command::Verify(scope) => verify::verify(&scope, &display),
         Command::Driver => return driver::drive(&display),
     };
     ending.unwrap_or_else(|refusal| {

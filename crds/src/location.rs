@@ -33,6 +33,10 @@ impl fmt::Debug for Sensitive {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Database {
     Postgres(Server),
+    /// MariaDB too.
+    Mysql(Server),
+    /// The database's name is that of its service.
+    Oracle(Server),
     /// The file's path as it was written.
     Sqlite(String),
 }
@@ -88,12 +92,17 @@ impl FromStr for Database {
             "postgres" | "postgresql" => {
                 Server::parse(text, 5432, &POSTGRES_PARAMETERS).map(Self::Postgres)
             }
+            "mysql" | "mariadb" => Server::parse(text, 3306, &[]).map(Self::Mysql),
+            "oracle" => Server::parse(text, 1521, &[]).map(Self::Oracle),
             "sqlite" => match rest.strip_prefix("//").unwrap_or(rest) {
                 "" => Err("the URL names no file; write it as `sqlite:shop.db`".into()),
                 path => Ok(Self::Sqlite(path.into())),
             },
             "jdbc" => Err("this is a JDBC URL; leave out `jdbc:`".into()),
-            _ => Err("a database URL starts with `postgres://` or `sqlite:`".into()),
+            _ => Err(
+                "a database URL starts with `postgres://`, `mysql://`, `oracle://` or `sqlite:`"
+                    .into(),
+            ),
         }
     }
 }
@@ -172,7 +181,7 @@ impl Database {
     /// The server, unless the database is a file.
     pub fn server(&self) -> Option<&Server> {
         match self {
-            Self::Postgres(server) => Some(server),
+            Self::Postgres(server) | Self::Mysql(server) | Self::Oracle(server) => Some(server),
             Self::Sqlite(_) => None,
         }
     }
@@ -181,12 +190,13 @@ impl Database {
 // Part of a step's identity: a change here would run every stored dump again.
 impl fmt::Display for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Postgres(server) => {
-                write!(f, "postgres://{}/{}", server.address(), server.database)
-            }
-            Self::Sqlite(path) => write!(f, "sqlite:{path}"),
-        }
+        let (scheme, server) = match self {
+            Self::Postgres(server) => ("postgres", server),
+            Self::Mysql(server) => ("mysql", server),
+            Self::Oracle(server) => ("oracle", server),
+            Self::Sqlite(path) => return write!(f, "sqlite:{path}"),
+        };
+        write!(f, "{scheme}://{}/{}", server.address(), server.database)
     }
 }
 

@@ -137,6 +137,8 @@ pub enum Reason {
     LedgerUnreadable,
     /// The work does not fit in `memory`.
     OutOfMemory,
+    /// There is nothing to verify: the step has not been published as it is now defined.
+    NotPublished,
     /// Another run of the step took over.
     Replaced,
     /// A signal stopped the run.

@@ -13,6 +13,7 @@ from typing import Any
 
 import psycopg
 
+from .database import Database
 from .machine import CACHE, LOOPBACK, as_user, free_port, running, scratch_folder, wait_for
 
 BINARIES = {
@@ -97,10 +98,11 @@ class Postgres:
 
 
 @dataclass
-class PostgresDatabase:
+class PostgresDatabase(Database):
     server: Postgres
     name: str
     kind = "postgres"
+    types = {"caseless": 'text COLLATE "en-x-icu"', "bytes": "bytea"}
 
     @property
     def url(self) -> str:
@@ -113,19 +115,13 @@ class PostgresDatabase:
     def connect(self) -> psycopg.Connection[Any]:
         return self.server.connect(self.name)
 
-    def sql(self, text: str) -> list[tuple[Any, ...]]:
-        with self.connect() as connection:
-            cursor = connection.execute(text)
-            return cursor.fetchall() if cursor.description else []
+    @property
+    def sessions_sql(self) -> str:
+        return f"SELECT pid FROM pg_stat_activity WHERE usename = '{self.name}'"
 
     def sessions(self) -> list[int]:
         """The server's processes that work for the reading user."""
-        return [
-            pid
-            for (pid,) in self.sql(
-                f"SELECT pid FROM pg_stat_activity WHERE usename = '{self.name}'"
-            )
-        ]
+        return [pid for (pid,) in self.sql(self.sessions_sql)]
 
     def end_session(self, pid: int) -> None:
         self.sql(f"SELECT pg_terminate_backend({pid})")

@@ -7,23 +7,16 @@ import subprocess
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import yaml
 
+from .database import Database
 from .lake import Lake
 from .machine import TARGET, clean_environment, wait_for
 from .s3 import KEYS, Bucket
 
 LAKELIFT = TARGET / "debug/lakelift"
-
-
-class Database(Protocol):
-    @property
-    def url(self) -> str: ...
-
-    @property
-    def secret(self) -> dict[str, str]: ...
 
 
 @dataclass

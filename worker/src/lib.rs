@@ -6,6 +6,7 @@
 mod backoff;
 mod context;
 mod dump;
+mod inspect;
 mod ledger;
 mod meter;
 mod output;
@@ -16,6 +17,10 @@ mod storage;
 mod values;
 
 pub use context::Context;
+pub use dump::{
+    Cause, ColumnPlan, Difference, DifferenceKind, TablePlan, TableSurvey, TableVerdict,
+};
+pub use inspect::{Action, StepPlan, plan, survey, verify};
 pub use meter::Meter;
 pub use secrets::Secret;
 pub use step::{check, run};

@@ -31,7 +31,7 @@ impl Meter {
         }
     }
 
-    pub(crate) fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<String> {
         lock(&self.0).1.clone()
     }
 }

@@ -69,9 +69,7 @@ impl Run<'_> {
     async fn complete(&mut self) -> Result<(Outcome, Vec<DatasetReport>)> {
         let (task, context) = (self.task, self.context);
         let storage = self.storage.insert(Storage::open(&task.storage, context)?).clone();
-        let Work::Dump(dump) = &task.work;
-        let dump = Dump::new(task, dump, context)?;
-        let identity = digest(&(&task.definition, dump.input()));
+        let (dump, identity) = work(task, context)?;
 
         let decided = context.stop.run_until_cancelled(self.decide(&storage, &identity)).await;
         let (mut ledger, decided) = decided.ok_or_else(crate::dump::interrupted)??;
@@ -144,6 +142,14 @@ impl Run<'_> {
             return Ok((ledger, None));
         }
     }
+}
+
+/// A step's work, and the identity under which the ledger knows it.
+pub(crate) fn work<'a>(task: &'a Task, context: &'a Context) -> Result<(Dump<'a>, String)> {
+    let Work::Dump(dump) = &task.work;
+    let dump = Dump::new(task, dump, context)?;
+    let identity = digest(&(&task.definition, dump.input()));
+    Ok((dump, identity))
 }
 
 /// The figures of finished units.

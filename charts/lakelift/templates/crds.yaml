@@ -88,8 +88,8 @@ spec:
                       type: object
                     url:
                       description: |-
-                        The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full` or `sqlite:PATH`.
-                        Leave it out to use the Secret's key `uri`.
+                        The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full`, likewise `mysql://` or
+                        `oracle://`, or `sqlite:PATH`. Leave it out to use the Secret's key `uri`.
                       maxLength: 2048
                       nullable: true
                       type: string
@@ -660,8 +660,8 @@ spec:
                       type: object
                     url:
                       description: |-
-                        The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full` or `sqlite:PATH`.
-                        Leave it out to use the Secret's key `uri`.
+                        The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full`, likewise `mysql://` or
+                        `oracle://`, or `sqlite:PATH`. Leave it out to use the Secret's key `uri`.
                       maxLength: 2048
                       nullable: true
                       type: string

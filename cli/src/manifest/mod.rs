@@ -2,7 +2,7 @@
 
 mod document;
 mod lines;
-mod secrets;
+pub(crate) mod secrets;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

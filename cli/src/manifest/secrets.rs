@@ -43,7 +43,7 @@ pub(super) fn from_documents(documents: &[Document]) -> Result<BTreeMap<String, 
     Ok(secrets)
 }
 
-pub(super) fn resolve(name: &str, document: Option<&Secret>) -> Result<Secret, Failure> {
+pub(crate) fn resolve(name: &str, document: Option<&Secret>) -> Result<Secret, Failure> {
     let mut secret = document.cloned().unwrap_or_default();
     let prefix = format!("LAKELIFT_SECRET_{}_", Secret::variable(name));
     for (variable, value) in std::env::vars_os() {

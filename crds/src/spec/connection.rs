@@ -17,8 +17,8 @@ pub struct Connection {
     #[schemars(length(min = 1, max = 63))]
     pub name: String,
 
-    /// The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full` or `sqlite:PATH`.
-    /// Leave it out to use the Secret's key `uri`.
+    /// The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full`, likewise `mysql://` or
+    /// `oracle://`, or `sqlite:PATH`. Leave it out to use the Secret's key `uri`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2048))]
     pub url: Option<String>,

@@ -6,7 +6,10 @@
 mod budget;
 mod draft;
 mod plan;
+mod planner;
 mod policy;
+mod pool;
+mod preview;
 mod queue;
 mod reader;
 mod recorder;
@@ -14,10 +17,12 @@ mod resume;
 mod seat;
 mod select;
 mod throttle;
+mod verify;
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use futures::future::join_all;
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::spec::Consistency;
 use lakelift_crds::task::{self, Task};
@@ -26,16 +31,21 @@ use tokio::task::JoinSet;
 use crate::backoff::backoff;
 use crate::ledger::{Ledger, Names, files};
 use crate::output::Format;
-use crate::source::{self, Endpoint, Table};
+use crate::source::{self, Endpoint, Setup, Source, Table};
 use crate::step::totals;
 use crate::storage::{Storage, Uploader};
 use crate::{Context, Result, internal};
 use budget::Budget;
 use draft::{Destination, Draft, Drafts};
+#[cfg(test)]
+pub(crate) use planner::plan_table;
+pub use preview::{ColumnPlan, TablePlan, TableSurvey};
 use queue::Queue;
 use reader::{Reader, Shared, Work};
+use resume::Coverage;
 use seat::{Crew, Seat};
 use throttle::Throttle;
+pub use verify::{Cause, Difference, DifferenceKind, TableVerdict};
 
 /// How many snapshots in a row may be lost with nothing gained.
 const FRUITLESS_PASSES: u32 = 8;
@@ -93,10 +103,7 @@ impl<'a> Dump<'a> {
         };
         let (mut most_kept, mut fruitless) = (0, 0);
         loop {
-            let lost = match self.pass(&mut run).await {
-                Err(failure) if failure.reason == Reason::SnapshotUnavailable => failure,
-                ending => return ending,
-            };
+            let Some(lost) = self.pass(&mut run).await? else { return Ok(()) };
             run.passes += 1;
             fruitless = if run.kept_rows > most_kept { 1 } else { fruitless + 1 };
             most_kept = most_kept.max(run.kept_rows);
@@ -120,34 +127,82 @@ impl<'a> Dump<'a> {
         }
     }
 
-    async fn pass(&self, run: &mut Run<'_>) -> Result<()> {
-        let (crew, budget) = self.crew(run.passes > 0)?;
-        let mut seats: Vec<_> = (0..budget.sessions).map(|_| Seat::new(crew.clone())).collect();
+    /// Gives the failure that lost the snapshot, if a new one may do better.
+    async fn pass(&self, run: &mut Run<'_>) -> Result<Option<Failure>> {
+        let pending = run
+            .ledger
+            .state
+            .pending
+            .as_ref()
+            .filter(|pending| run.passes == 0 && pending.identity == run.identity);
+        let earlier = pending.and_then(|pending| Coverage::of(pending.units.last()?)?.instant);
+        let (source, mut seats, budget) =
+            self.seats(self.spec.connection.max_sessions, earlier, run.passes > 0)?;
         let prepared = self.prepare(run, &mut seats, budget);
         let prepared = self.context.stop.run_until_cancelled(prepared).await;
-        match prepared.unwrap_or_else(|| Err(interrupted())) {
+        let ending = match prepared.unwrap_or_else(|| Err(interrupted())) {
             Ok((shared, finished)) => self.read(run, seats, shared, finished).await,
             Err(failure) => {
-                futures::future::join_all(seats.iter_mut().map(Seat::leave)).await;
+                join_all(seats.iter_mut().map(Seat::leave)).await;
                 Err(failure)
             }
+        };
+        source.close().await;
+        match ending {
+            Err(lost)
+                if lost.reason == Reason::SnapshotUnavailable
+                    && !source.would_lose_again(&lost.message) =>
+            {
+                Ok(Some(lost))
+            }
+            ending => ending.map(|()| None),
         }
     }
 
-    /// The source under a new snapshot, and as many sessions as it and memory allow.
-    fn crew(&self, was_reached: bool) -> Result<(Arc<Crew>, Budget)> {
-        let (context, connection) = (self.context, &self.spec.connection);
-        let source = source::open(&self.endpoint, self.spec.consistency)?;
-        let sessions = connection.max_sessions.min(source.most_sessions());
-        let budget = Budget::new(context.memory, sessions, self.task.output.target_file_size);
+    /// Says so if memory allows fewer sessions than the manifest does.
+    fn budget(&self, sessions: usize) -> Budget {
+        let budget = Budget::new(self.context.memory, sessions, self.task.output.target_file_size);
         if budget.sessions < sessions {
             let fit = budget.sessions;
-            context
+            self.context
                 .meter
                 .warn(format!("memory has room for {fit} of the {sessions} sessions allowed"));
         }
-        let crew = Crew::new(source, self.spec.stall_timeout, context.meter.clone(), was_reached);
-        Ok((Arc::new(crew), budget))
+        budget
+    }
+
+    /// The source under a new snapshot, with a seat for each session that it and memory allow.
+    fn seats(
+        &self,
+        sessions: usize,
+        earlier: Option<String>,
+        was_reached: bool,
+    ) -> Result<(Arc<dyn Source>, Vec<Seat>, Budget)> {
+        let (meter, stall_timeout) = (self.context.meter.clone(), self.spec.stall_timeout);
+        let budget = self.budget(sessions.min(self.endpoint.most_sessions()));
+        let setup = Setup {
+            consistency: self.spec.consistency,
+            sessions: budget.sessions,
+            stall_timeout,
+            earlier,
+            meter: meter.clone(),
+        };
+        let source = source::open(&self.endpoint, setup)?;
+        let crew = Arc::new(Crew::new(source.clone(), stall_timeout, meter, was_reached));
+        Ok((source, (0..budget.sessions).map(|_| Seat::new(crew.clone())).collect(), budget))
+    }
+
+    /// Does work that a signal may cut short anywhere, and then ends every session.
+    async fn with_seats<T>(
+        &self,
+        sessions: usize,
+        work: impl AsyncFnOnce(&mut [Seat], &Budget) -> Result<T>,
+    ) -> Result<T> {
+        let (source, mut seats, budget) = self.seats(sessions, None, false)?;
+        let ending = self.context.stop.run_until_cancelled(work(&mut seats, &budget)).await;
+        join_all(seats.iter_mut().map(Seat::leave)).await;
+        source.close().await;
+        ending.unwrap_or_else(|| Err(interrupted()))
     }
 
     async fn prepare(

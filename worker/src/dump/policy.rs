@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use arrow_array::ArrayRef;
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
+use arrow_schema::Schema;
 use lakelift_crds::report::Reason;
 use lakelift_crds::spec::OnUnrepresentable;
 
@@ -47,27 +49,25 @@ pub(super) fn apply(
     Ok(())
 }
 
-/// Names a row by its key, or by its first columns if the table has none.
 fn name_row(table: &Table, batch: &Batch, row: usize) -> String {
+    let word = if table.key.is_empty() { "the row with" } else { "key" };
+    format!("{word} {}", show_values(&table.schema(), &batch.columns, &table.key, row))
+}
+
+/// Shows a row's key, or its first values if the table has none.
+pub(super) fn show_values(
+    schema: &Schema,
+    columns: &[ArrayRef],
+    key: &[usize],
+    row: usize,
+) -> String {
     const SHOWN: usize = 80;
-    let first =
-        (0..table.columns.len()).filter(|&index| batch.columns[index].is_valid(row)).take(3);
-    let (word, columns) = match table.key.is_empty() {
-        true => ("the row with", first.collect()),
-        false => ("key", table.key.clone()),
-    };
+    let first: Vec<_> = (0..schema.fields().len().min(3)).collect();
     let pair = |&index: &usize| {
         let options = FormatOptions::new().with_null("NULL").with_display_error(true);
-        let formatter = ArrayFormatter::try_new(&batch.columns[index], &options);
+        let formatter = ArrayFormatter::try_new(&columns[index], &options);
         let value = formatter.map(|formatter| formatter.value(row).to_string()).unwrap_or_default();
-        format!(
-            "{}={}",
-            table.columns[index].source.name,
-            &value[..value.floor_char_boundary(SHOWN)]
-        )
+        format!("{}={}", schema.field(index).name(), &value[..value.floor_char_boundary(SHOWN)])
     };
-    match columns.iter().map(pair).collect::<Vec<_>>() {
-        pairs if pairs.is_empty() => "a row with no key".into(),
-        pairs => format!("{word} {}", pairs.join(", ")),
-    }
+    if key.is_empty() { &first } else { key }.iter().map(pair).collect::<Vec<_>>().join(", ")
 }

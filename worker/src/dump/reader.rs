@@ -19,12 +19,9 @@ use super::resume::Scanned;
 use super::seat::Seat;
 use super::throttle::Throttle;
 use crate::output::{Encoder, RowGroup};
-use crate::source::{BatchLimits, Scan, Table, Tally};
+use crate::source::{BatchLimits, GROUP_ROWS, Scan, Table, Tally};
 use crate::values::Batch;
 use crate::{Meter, Result};
-
-/// Readers skip by row group, so one stays at about this many rows however well it compresses.
-const GROUP_ROWS: u64 = 1 << 20;
 
 /// What all the readers of a pass share.
 pub(super) struct Shared {
@@ -173,10 +170,9 @@ impl Reader {
     /// Until a row group has been encoded, the database's size of a row stands in, which is larger.
     fn group_rows(&self) -> u64 {
         match self.work().group_rows.load(Relaxed) {
-            0 => self.shared.budget.group_bytes / self.work().table.row_bytes,
-            learnt => learnt,
+            0 => self.work().table.rows_in(self.shared.budget.group_bytes),
+            learnt => learnt.min(GROUP_ROWS),
         }
-        .clamp(1, GROUP_ROWS)
     }
 
     /// How full the row group is, where 1 is the size that it should have.
@@ -191,8 +187,7 @@ impl Reader {
     async fn read(&mut self, seat: &mut Seat, job: &mut Job, rows: u64) -> Result<()> {
         let shared = self.shared.clone();
         let table = &shared.work[job.table].table;
-        // Where a filter leaves few rows, one query lets the server find them by an index.
-        let few = table.filter.is_some() && table.rows <= rows && job.most_rows.is_none();
+        let few = table.is_read_whole(rows) && job.most_rows.is_none();
         self.sql = table.cut_sql(&job.range, rows)?.unwrap_or_default();
         let cut = match few {
             true => Ok(None),
@@ -344,8 +339,7 @@ impl Reader {
             }
             false => Err(Reason::SourceUnavailable.because("the session has ended")),
         };
-        let plan =
-            plan.map_or_else(|failure| format!("not available: {failure}"), |plan| plan.text);
+        let plan = plan.unwrap_or_else(|failure| format!("not available: {failure}"));
         failure.reason.because(format!(
             "table `{}`: {failure}, at the last of {} tries. {mend}.\nSQL: {sql}\nPlan: {plan}",
             table.name,

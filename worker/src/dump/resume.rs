@@ -1,19 +1,17 @@
 //! Decides which finished work is still true under a new snapshot, and what is left to read.
 
 use std::collections::{BTreeMap, HashMap};
-use std::sync::Mutex;
 
 use futures::FutureExt;
-use futures::future::try_join_all;
 use lakelift_crds::digest;
 use serde::{Deserialize, Serialize};
-use tokio_util::sync::CancellationToken;
 
 use super::draft::Draft;
-use super::seat::{Seat, Tries};
+use super::pool::Pool;
+use super::seat::Seat;
 use crate::ledger::{Ledger, Unit};
 use crate::source::{Range, Session, Table, Tally};
-use crate::{Meter, Result, lock};
+use crate::{Meter, Result};
 
 /// What a dump's unit holds. It is stored in the ledger.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -34,6 +32,12 @@ pub(super) struct Scanned {
 }
 
 impl Coverage {
+    /// Whether the table is still read as it was then.
+    pub(super) fn fits(&self, table: &Table) -> bool {
+        self.layout == layout(table)
+            && self.ranges.iter().all(|scanned| table.part(&scanned.range).is_ok())
+    }
+
     pub(super) fn of(unit: &Unit) -> Option<Self> {
         Self::deserialize(&unit.covers).ok()
     }
@@ -110,8 +114,7 @@ pub(super) async fn remainder(
 
 fn judge(claim: &Option<(&Table, Coverage)>, instant: &Option<String>) -> Verdict {
     let Some((table, coverage)) = claim else { return Verdict::Gone };
-    let fits = |scanned: &Scanned| table.part(&scanned.range).is_ok();
-    if coverage.layout != layout(table) || !coverage.ranges.iter().all(fits) {
+    if !coverage.fits(table) {
         Verdict::Reshaped
     } else if coverage.instant == *instant {
         Verdict::Keep
@@ -126,53 +129,37 @@ async fn prove(
     claims: &[Option<(&Table, Coverage)>],
     verdicts: &mut [Verdict],
 ) -> Result<()> {
-    let unproved = |index: &usize| verdicts[*index] == Verdict::Unproved;
-    let waiting: Vec<_> =
-        (0..claims.len()).filter(unproved).map(|index| (index, Tries::default())).collect();
-    if waiting.is_empty() {
-        return Ok(());
-    }
-    let (waiting, verdicts, done) =
-        (&Mutex::new(waiting), &Mutex::new(verdicts), &CancellationToken::new());
-    let work = async |seat: &mut Seat| -> Result<()> {
-        while done.run_until_cancelled(seat.session()).await.transpose()?.is_some() {
-            let next = lock(waiting).pop();
-            let Some((index, mut tries)) = next else {
-                let pause = tokio::time::sleep(std::time::Duration::from_millis(600));
-                seat.idle(done.run_until_cancelled(pause)).await;
-                continue;
-            };
-            let Some(claim) = &claims[index] else { continue };
-            match seat
-                .call(claim, &|session, (table, coverage)| {
-                    recount(session, table, coverage).boxed()
-                })
-                .await
-            {
-                Ok(verdict) => lock(verdicts)[index] = verdict,
-                Err(failure) => {
-                    let wait = seat.note(&mut tries, "checking finished files", failure)?;
-                    lock(waiting).push((index, tries));
-                    seat.idle(tokio::time::sleep(wait)).await;
-                }
-            }
-            if !lock(verdicts).contains(&Verdict::Unproved) {
-                done.cancel();
-            }
-        }
+    let unproved =
+        claims.iter().zip(verdicts).filter(|(_, verdict)| **verdict == Verdict::Unproved);
+    let jobs = unproved.filter_map(|(claim, verdict)| Some((claim.as_ref()?, verdict))).collect();
+    Pool::run(seats, "checking finished files", jobs, async |seat, (claim, verdict), _| {
+        let proof = seat
+            .call(*claim, &|session, (table, coverage)| unchanged(session, table, coverage).boxed())
+            .await?;
+        **verdict = proof
+            .map_or(Verdict::Unproved, |same| if same { Verdict::Keep } else { Verdict::Changed });
         Ok(())
-    };
-    try_join_all(seats.iter_mut().map(work)).await.map(drop)
+    })
+    .await
 }
 
-async fn recount(session: &mut dyn Session, table: &Table, coverage: &Coverage) -> Result<Verdict> {
-    let Some(since) = &coverage.instant else { return Ok(Verdict::Changed) };
+/// Whether the ranges hold the very rows that they held when they were read, if that can be known.
+pub(super) async fn unchanged(
+    session: &mut dyn Session,
+    table: &Table,
+    coverage: &Coverage,
+) -> Result<Option<bool>> {
+    let Some(since) = &coverage.instant else { return Ok(None) };
+    if session.instant().as_ref() == Some(since) {
+        return Ok(Some(true));
+    }
     for Scanned { range, tally } in &coverage.ranges {
-        if session.recount(table, range, since).await? != Some(*tally) {
-            return Ok(Verdict::Changed);
+        match session.still_holds(table, range, since, *tally).await? {
+            Some(true) => {}
+            other => return Ok(other),
         }
     }
-    Ok(Verdict::Keep)
+    Ok(Some(true))
 }
 
 fn report(claims: &[Option<(&Table, Coverage)>], verdicts: &[Verdict], meter: &Meter) {
@@ -180,11 +167,10 @@ fn report(claims: &[Option<(&Table, Coverage)>], verdicts: &[Verdict], meter: &M
     for ((table, coverage), verdict) in
         claims.iter().zip(verdicts).filter_map(|(c, v)| c.as_ref().zip(Some(v)))
     {
-        let provable = table.parts.iter().all(|part| part.file.is_some());
         let cause = match verdict {
             Verdict::Reshaped => "its columns, key or storage have changed",
-            Verdict::Changed if provable => "their ranges were written to since",
-            Verdict::Changed => {
+            Verdict::Changed => "their ranges were written to since",
+            Verdict::Unproved => {
                 "the database may have changed since, and nothing can prove these rows the same \
                  (consistency: perChunk would keep them)"
             }

@@ -42,6 +42,11 @@ impl Endpoint {
         Ok(Self { database, folder: context.folder.clone(), secret })
     }
 
+    /// SQLite cannot hand a snapshot from one connection to another.
+    pub(crate) fn most_sessions(&self) -> usize {
+        if self.database.server().is_some() { usize::MAX } else { 1 }
+    }
+
     /// The Secret's user and password, or else the URL's.
     pub(super) fn login(&self, server: &Server) -> Result<(String, Option<Sensitive>)> {
         let user = self.secret.get("username").map(|user| user.expose().to_owned());

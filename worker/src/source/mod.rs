@@ -4,7 +4,12 @@
 //! A failure's reason tells the caller what to do. `SourceUnavailable` is worth another try,
 //! `SnapshotUnavailable` needs a new snapshot, and the rest are final.
 
+mod blocking;
+mod cut;
 mod endpoint;
+mod mysql;
+mod oracle;
+mod pipe;
 mod postgres;
 mod range;
 mod relation;
@@ -14,31 +19,46 @@ mod table;
 mod tls;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use lakelift_crds::location::Database;
 use lakelift_crds::spec::Consistency;
 
-use crate::Result;
 use crate::values::{Batch, Builders};
+use crate::{Meter, Result};
 pub(crate) use endpoint::Endpoint;
 pub(crate) use range::{Range, Tally};
 pub(crate) use relation::{Address, Kind, Listing, Reading, Relation, Segment, SourceColumn, Wire};
 pub(crate) use signals::{Gate, Pulse};
-pub(crate) use table::{Column, Dialect, KeyColumn, Part, Table, enclose};
+pub(crate) use table::{Column, Dialect, GROUP_ROWS, KeyColumn, Part, Table, enclose};
 
 /// The rows of a small answer, as text.
 pub(crate) type Rows = Vec<Vec<Option<String>>>;
 
+/// How a source is to be read.
+#[derive(Clone)]
+pub(crate) struct Setup {
+    pub(crate) consistency: Consistency,
+    /// How many sessions will be asked for.
+    pub(crate) sessions: usize,
+    pub(crate) stall_timeout: Duration,
+    /// The snapshot of finished work, for a source that can go back to it.
+    pub(crate) earlier: Option<String>,
+    pub(crate) meter: Meter,
+}
+
 /// A source whose sessions all see one instant, unless `consistency` is `perChunk`.
-pub(crate) fn open(endpoint: &Endpoint, consistency: Consistency) -> Result<Arc<dyn Source>> {
+pub(crate) fn open(endpoint: &Endpoint, setup: Setup) -> Result<Arc<dyn Source>> {
     Ok(match &endpoint.database {
         Database::Postgres(server) => {
-            Arc::new(postgres::Postgres::new(server, endpoint, consistency)?)
+            Arc::new(postgres::Postgres::new(server, endpoint, setup.consistency)?)
         }
+        Database::Mysql(server) => Arc::new(mysql::Mysql::new(server, endpoint, setup)?),
+        Database::Oracle(server) => Arc::new(oracle::Oracle::new(server, endpoint, setup)?),
         Database::Sqlite(path) => {
-            Arc::new(sqlite::Sqlite::new(endpoint.folder.join(path), consistency))
+            Arc::new(sqlite::Sqlite::new(endpoint.folder.join(path), setup.consistency))
         }
     })
 }
@@ -47,14 +67,17 @@ pub(crate) fn open(endpoint: &Endpoint, consistency: Consistency) -> Result<Arc<
 pub(crate) trait Source: Send + Sync {
     fn dialect(&self) -> &'static dyn Dialect;
 
-    /// How many sessions can share one snapshot.
-    fn most_sessions(&self) -> usize {
-        usize::MAX
-    }
-
     /// The first session takes the snapshot, and must be open before the others are asked for.
     /// They join it, or fail with `SnapshotUnavailable`.
     async fn connect(&self, pulse: Pulse) -> Result<Box<dyn Session>>;
+
+    /// Whether a new snapshot would be lost in the same way as this one, given that failure's words.
+    fn would_lose_again(&self, _lost: &str) -> bool {
+        false
+    }
+
+    /// Ends any session that the source opened ahead and was never asked for.
+    async fn close(&self) {}
 }
 
 /// One read-only session. Any call may be dropped part-way, if `recover` or `close` comes next.
@@ -75,7 +98,16 @@ pub(crate) trait Session: Send {
     /// Runs a query over a table that gives few rows.
     async fn query(&mut self, table: &Table, sql: &str) -> Result<Rows>;
 
-    async fn explain(&mut self, table: &Table, sql: &str) -> Result<Plan>;
+    /// How the server would run a query, in its own words.
+    async fn explain(&mut self, table: &Table, sql: &str) -> Result<String>;
+
+    /// How many rows the server's planner expects a query to give, if its plan says.
+    async fn estimate(&mut self, table: &Table, sql: &str) -> Result<Option<u64>> {
+        let plan = self.explain(table, sql).await?;
+        Ok(plan
+            .split_once(" rows=")
+            .and_then(|(_, rest)| rest.split_whitespace().next()?.parse().ok()))
+    }
 
     /// A key strictly inside the range, about `rows` rows from its start, if it has that many.
     async fn cut(
@@ -84,14 +116,20 @@ pub(crate) trait Session: Send {
         range: &Range,
         rows: u64,
     ) -> Result<Option<Vec<String>>> {
-        cut_by_walking(self, table, range, rows).await
+        cut::by_key(self, table, range, rows).await
     }
 
     /// Reads a range. A stream that ends without an error has delivered every row.
     fn scan<'a>(&'a mut self, scan: Scan<'a>) -> BoxStream<'a, Result<Batch>>;
 
-    /// Counts a range, if it can be shown that none of its rows was written after `since`.
-    async fn recount(&mut self, _: &Table, _: &Range, _since: &str) -> Result<Option<Tally>> {
+    /// Whether a range has just the rows that it had in the snapshot `since`, if that can be known.
+    async fn still_holds(
+        &mut self,
+        _: &Table,
+        _: &Range,
+        _since: &str,
+        _: Tally,
+    ) -> Result<Option<bool>> {
         Ok(None)
     }
 
@@ -103,24 +141,6 @@ pub(crate) trait Session: Send {
 
     /// Stops what is running, and returns when the server has ended the session.
     async fn close(&mut self);
-}
-
-/// Walks the key's index, so that only the server ever orders or compares keys.
-async fn cut_by_walking<S: Session + ?Sized>(
-    session: &mut S,
-    table: &Table,
-    range: &Range,
-    rows: u64,
-) -> Result<Option<Vec<String>>> {
-    let Some(sql) = table.cut_sql(range, rows)? else { return Ok(None) };
-    let row = session.query(table, &sql).await?.pop();
-    Ok(row.and_then(|values| values.into_iter().collect()))
-}
-
-/// How the server would run a query.
-pub(crate) struct Plan {
-    pub(crate) text: String,
-    pub(crate) rows: Option<u64>,
 }
 
 /// A range to read, and the shape of the batches to give.

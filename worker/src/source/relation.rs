@@ -1,6 +1,12 @@
 //! What a database says about its tables, before the manifest has its say.
 
+use std::str::FromStr;
+
+use lakelift_crds::report::{Failure, Reason};
+
+use super::Rows;
 use crate::values::ColumnType;
+use crate::{Result, internal};
 
 /// A table or view by name.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -26,6 +32,11 @@ pub(crate) enum Kind {
 impl Listing {
     pub(crate) fn qualified(&self) -> String {
         format!("{}.{}", self.schema, self.name)
+    }
+
+    /// The failure for a table that was listed, and is gone when it is described.
+    pub(super) fn dropped(&self) -> Failure {
+        Reason::SnapshotUnavailable.because(format!("table `{}` was dropped", self.shown()))
     }
 
     /// The name that manifests and messages use.
@@ -59,6 +70,8 @@ pub(crate) struct SourceColumn {
     pub(crate) reading: Reading,
     /// SQL for the server's own text of a value.
     pub(crate) text: String,
+    /// For a list: SQL for a JSON array of its items' texts.
+    pub(crate) items: Option<String>,
     /// SQL for the bytes of a value as they are stored.
     pub(crate) bytes: String,
     /// SQL for text that stands for a value exactly as the bound of a range, if there is any.
@@ -107,8 +120,23 @@ pub(crate) struct Segment {
 /// A way to address rows that needs no key.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Address {
-    /// PostgreSQL's `ctid`, which holds still only within a snapshot.
-    Pages { pages: u64 },
+    /// PostgreSQL's `ctid`, and the number of pages. It holds still only within a snapshot.
+    Pages(u64),
+    /// Oracle's `ROWID`, likewise, and the start and blocks of each extent.
+    Extents(Vec<(String, u64)>),
     /// A hidden integer key.
     RowId(String),
+}
+
+/// The rows of a catalog query of `N` columns. NULL is empty text.
+pub(super) fn shaped<const N: usize>(rows: Rows) -> Result<Vec<[String; N]>> {
+    let rows = rows
+        .into_iter()
+        .map(|row| row.into_iter().map(Option::unwrap_or_default).collect::<Vec<_>>());
+    rows.map(|row| row.try_into().map_err(|_| internal("the catalog gave another shape"))).collect()
+}
+
+/// A catalog's number, or 0 where it has none.
+pub(super) fn number<T: FromStr + Default>(text: &str) -> T {
+    text.parse().unwrap_or_default()
 }

@@ -54,22 +54,30 @@ impl Gate {
         row_bytes > self.ordinary
     }
 
-    /// Waits until there is memory for a large row. The wait is no stall of the server's.
+    /// Fails if no wait would bring enough memory for a row.
+    pub(crate) fn check(&self, row_bytes: usize) -> Result<()> {
+        let row_bytes = row_bytes as u64;
+        if row_bytes <= self.largest {
+            return Ok(());
+        }
+        Err(Reason::OutOfMemory.because(format!(
+            "a row of at least {} MiB does not fit in memory. Set executors.memory to {}Mi or \
+             more, or leave its largest column out with excludeColumns",
+            row_bytes / MIB,
+            row_bytes * COPIES * 3 / 2 / MIB + 64
+        )))
+    }
+
+    /// Waits until there is memory for a large row, or for the largest if its size is not known
+    /// yet. The wait is no stall of the server's.
     pub(crate) async fn admit(
         &self,
-        row_bytes: usize,
+        row_bytes: Option<usize>,
         pulse: &Pulse,
     ) -> Result<OwnedSemaphorePermit> {
-        let needed = row_bytes as u64 * COPIES;
-        if row_bytes as u64 > self.largest {
-            return Err(Reason::OutOfMemory.because(format!(
-                "a row of {} MiB does not fit in memory. Set executors.memory to {}Mi or more, \
-                 or leave its largest column out with excludeColumns",
-                row_bytes as u64 / MIB,
-                needed * 3 / 2 / MIB + 64
-            )));
-        }
-        let permits = (needed / KIB).min(self.capacity.into()) as u32;
+        self.check(row_bytes.unwrap_or(0))?;
+        let needed = row_bytes.map_or(u64::MAX, |bytes| bytes as u64 * COPIES / KIB);
+        let permits = needed.min(self.capacity.into()) as u32;
         let mut turn = std::pin::pin!(self.shared.clone().acquire_many_owned(permits));
         loop {
             pulse.beat();

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use arrow_schema::{Field, Schema, SchemaRef};
 use lakelift_crds::ValueType;
+use lakelift_crds::report::{Failure, Reason};
 
-use super::{Range, Reading, SourceColumn};
+use super::{Address, Range, Reading, SourceColumn};
 use crate::values::{Builders, ColumnType};
 use crate::{Result, internal};
 
@@ -16,7 +17,7 @@ pub(crate) trait Dialect: Send + Sync {
     }
 
     /// The literal for what a key column's `bound` gave.
-    fn literal(&self, column: &KeyColumn, text: &str) -> String;
+    fn literal(&self, text: &str) -> String;
 
     /// Whether `(a, b) >= (1, 2)` is understood, and read from an index.
     fn compares_rows(&self) -> bool {
@@ -76,19 +77,43 @@ pub(crate) struct Part {
     pub(crate) condition: Option<String>,
     /// Empty if the part cannot be cut.
     pub(crate) key: Vec<KeyColumn>,
-    /// The number of pages, if the key is an address.
-    pub(crate) pages: Option<u64>,
+    /// What the key is, if it is no column.
+    pub(crate) address: Option<Address>,
     pub(crate) rows: u64,
     pub(crate) file: Option<(String, String)>,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct KeyColumn {
+    pub(crate) name: String,
+    pub(crate) is_integer: bool,
     pub(crate) sql: String,
     pub(crate) bound: String,
 }
 
+/// Readers skip by row group, so one stays at about this many rows however well it compresses.
+pub(crate) const GROUP_ROWS: u64 = 1 << 20;
+
+impl Column {
+    /// The failure for a column that is no longer of the type that was planned.
+    pub(super) fn retyped(&self) -> Failure {
+        Reason::SnapshotUnavailable
+            .because(format!("column `{}` has changed its type", self.source.name))
+    }
+}
+
 impl Table {
+    /// How many rows make a row group of that size, going by their size in the database.
+    pub(crate) fn rows_in(&self, bytes: u64) -> u64 {
+        (bytes / self.row_bytes).clamp(1, GROUP_ROWS)
+    }
+
+    /// Where a filter leaves no more rows than one range has, one query lets the server find them
+    /// by an index.
+    pub(crate) fn is_read_whole(&self, range_rows: u64) -> bool {
+        self.filter.is_some() && self.rows <= range_rows
+    }
+
     pub(crate) fn schema(&self) -> SchemaRef {
         // All nullable: `setNull` may put a NULL anywhere, and Spark reads every column so anyway.
         let field =
@@ -123,6 +148,11 @@ impl Table {
         Ok(self.statement(list, part, filter.into_iter().chain(self.bounds(part, range, ">="))))
     }
 
+    pub(super) fn unfiltered(&self, list: &str, range: &Range) -> Result<String> {
+        let part = self.part(range)?;
+        Ok(self.statement(list, part, self.bounds(part, range, ">=")))
+    }
+
     /// The query for the key that lies `rows` rows into a range. It leaves the filter out, so that
     /// the index alone can answer.
     pub(crate) fn cut_sql(&self, range: &Range, rows: u64) -> Result<Option<String>> {
@@ -134,10 +164,16 @@ impl Table {
             |of: fn(&KeyColumn) -> &str| part.key.iter().map(of).collect::<Vec<_>>().join(", ");
         let key = join(|column| &column.sql);
         // Keys equal to the start are passed over, so that a key with many rows cannot hold us up.
-        let skipped = rows.saturating_sub(range.from.is_some().into());
+        // A start that is only the first column of a key lies before all of that value's rows.
+        let passes_over = range.from.as_ref().is_some_and(|from| from.key.len() == part.key.len());
+        let skipped = rows.saturating_sub(passes_over.into());
         let named: Vec<_> =
             part.key.iter().map(|column| format!("{0} AS {0}", column.sql)).collect();
-        let walk = self.statement(&named.join(", "), part, self.bounds(part, range, ">"));
+        let walk = self.statement(
+            &named.join(", "),
+            part,
+            self.bounds(part, range, if passes_over { ">" } else { ">=" }),
+        );
         let walk = format!("{walk} ORDER BY {key} {}", self.dialect.row_after(skipped));
         Ok(Some(format!("SELECT {} FROM ({walk}) k", join(|column| &column.bound))))
     }
@@ -159,8 +195,7 @@ impl Table {
     }
 
     fn compare(&self, key: &[KeyColumn], operator: &str, values: &[String]) -> String {
-        let literals =
-            key.iter().zip(values).map(|(column, text)| self.dialect.literal(column, text));
+        let literals = values.iter().map(|text| self.dialect.literal(text));
         let pairs: Vec<_> = key.iter().map(|column| column.sql.as_str()).zip(literals).collect();
         if pairs.len() > 1 && self.dialect.compares_rows() {
             let (columns, literals): (Vec<_>, Vec<_>) = pairs.into_iter().unzip();

@@ -13,8 +13,6 @@ use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
 };
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 use x509_cert::Certificate;
@@ -22,11 +20,13 @@ use x509_cert::der::Decode;
 use x509_cert::der::oid::db::{rfc4519, rfc5280, rfc5912};
 
 use super::Endpoint;
+use super::pipe::Socket;
 use crate::{Result, internal};
 
-/// A socket, with TLS or without.
-pub(super) trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}
+#[allow(deprecated, reason = "object_store is built on ring, and one provider is enough")]
+pub(super) fn provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
 
 pub(super) struct Tls {
     connector: TlsConnector,
@@ -35,8 +35,7 @@ pub(super) struct Tls {
 
 impl Tls {
     pub(super) fn new(server: &Server, endpoint: &Endpoint) -> Result<Self> {
-        #[allow(deprecated, reason = "object_store is built on ring, and one provider is enough")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = Arc::new(provider());
         let given = endpoint.pem(server, "ca.crt", "sslrootcert")?;
         let given = given.map(|pem| certificates(&pem, "ca.crt")).transpose()?;
         let trusted = match (server.ssl_mode, given) {
@@ -82,7 +81,10 @@ impl Tls {
         Ok(Self { connector: Arc::new(config).into(), name })
     }
 
-    pub(super) async fn handshake(&self, socket: TcpStream) -> Result<TlsStream<TcpStream>> {
+    pub(super) async fn handshake(
+        &self,
+        socket: Box<dyn Socket>,
+    ) -> Result<TlsStream<Box<dyn Socket>>> {
         self.connector.connect(self.name.clone(), socket).await.map_err(|error| {
             let cause = error.get_ref().and_then(|cause| cause.downcast_ref::<Error>());
             let mend = match cause {
@@ -104,7 +106,7 @@ impl Tls {
 }
 
 /// The hash of the server's certificate that binds a login to this channel (RFC 5929).
-pub(super) fn end_point(stream: &TlsStream<TcpStream>) -> Option<Vec<u8>> {
+pub(super) fn end_point(stream: &TlsStream<Box<dyn Socket>>) -> Option<Vec<u8>> {
     let der = stream.get_ref().1.peer_certificates()?.first()?;
     let hash = match Certificate::from_der(der).ok()?.signature_algorithm.oid {
         rfc5912::SHA_1_WITH_RSA_ENCRYPTION

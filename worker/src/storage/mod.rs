@@ -124,6 +124,16 @@ impl Storage {
         self.found("read", path, read.await)
     }
 
+    pub(crate) async fn read_range(
+        &self,
+        path: &str,
+        range: std::ops::Range<u64>,
+    ) -> Result<Bytes> {
+        let location = parse(path)?;
+        let read = async { self.backend.objects()?.get_range(&location, range).await };
+        self.explain("read", path, read.await)
+    }
+
     /// Writes a small file unless one is there, and says whether the file now holds this data.
     pub(crate) async fn create(&self, path: &str, data: Bytes) -> Result<bool> {
         const CONFLICTS: u32 = 5;

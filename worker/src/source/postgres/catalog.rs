@@ -1,33 +1,24 @@
 //! Reads tables, columns and sizes from PostgreSQL's catalog, in a few queries for any number.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::str::FromStr;
-
-use lakelift_crds::report::Reason;
 
 use super::Sql;
 use super::session::PostgresSession;
 use super::types::{Attribute, Type, Types};
 use super::wire::Field;
 use super::wire::Statement::Run;
+use crate::Result;
+use crate::source::relation::{number, shaped};
 use crate::source::{Address, Dialect, Kind, Listing, Relation, Segment, SourceColumn};
-use crate::{Result, internal};
 
 /// Before this release, a range of `ctid` is a scan of the whole table.
 const FIRST_WITH_TID_RANGES: u32 = 140_000;
 
-/// Runs a query of `N` columns. NULL is empty text.
 async fn rows<const N: usize>(
     session: &mut PostgresSession,
     sql: &str,
 ) -> Result<Vec<[String; N]>> {
-    let rows = session.ask(false, Run(sql)).await?.rows.into_iter();
-    let rows = rows.map(|row| row.into_iter().map(Option::unwrap_or_default).collect::<Vec<_>>());
-    rows.map(|row| row.try_into().map_err(|_| internal("the catalog gave another shape"))).collect()
-}
-
-fn number<T: FromStr + Default>(text: &str) -> T {
-    text.parse().unwrap_or_default()
+    shaped(session.ask(false, Run(sql)).await?.rows)
 }
 
 fn id_array(ids: impl IntoIterator<Item = u32>) -> String {
@@ -79,9 +70,7 @@ pub(super) async fn describe(
     let mut keys = primary_keys(session, &ids).await?;
     let relation = |(listing, (family, has_gaps)): (&Listing, &(Vec<u32>, bool))| {
         let members: Option<Vec<_>> = family.iter().map(|id| classes.get(id)).collect();
-        let members = members.ok_or_else(|| {
-            Reason::SnapshotUnavailable.because(format!("table `{}` was dropped", listing.shown()))
-        })?;
+        let members = members.ok_or_else(|| listing.dropped())?;
         let columns = columns.remove(&family[0]).unwrap_or_default();
         let foreign = members.iter().find(|member| member.kind == "f");
         Ok(Relation {
@@ -141,8 +130,7 @@ fn segments(listing: &Listing, members: &[&Class], has_gaps: bool, columns: usiz
             },
             rows: (class.pages as f64 * density) as u64,
             bytes: class.bytes,
-            address: (stored && class.has_tid_ranges)
-                .then_some(Address::Pages { pages: class.pages }),
+            address: (stored && class.has_tid_ranges).then_some(Address::Pages(class.pages)),
             file: stored.then(|| (class.name.clone(), class.file.clone())),
         }
     };

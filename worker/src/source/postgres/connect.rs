@@ -1,6 +1,6 @@
 //! Reaches a PostgreSQL server and logs in.
 
-use std::time::Duration;
+use std::sync::Mutex;
 
 use bytes::BytesMut;
 use fallible_iterator::FallibleIterator;
@@ -13,12 +13,11 @@ use postgres_protocol::authentication::sasl::{
 use postgres_protocol::message::backend::Message;
 use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
-use super::wire::{Wire, lost, server_error};
+use super::wire::{Wire, server_error};
 use crate::Result;
-use crate::source::endpoint::connect_timeout;
-use crate::source::tls::{self, Socket, Tls};
+use crate::source::pipe::{Pipe, Socket, dial, log_in, login_refused, lost, refused, unreachable};
+use crate::source::tls::{self, Tls};
 use crate::source::{Endpoint, Pulse};
 
 pub(super) struct Connector {
@@ -26,6 +25,8 @@ pub(super) struct Connector {
     user: String,
     password: Option<Sensitive>,
     tls: Tls,
+    /// The processes of sessions that were hung up on, and may not know it.
+    pub(super) abandoned: Mutex<Vec<i32>>,
 }
 
 /// A socket on which nothing of PostgreSQL's own has been said yet.
@@ -38,7 +39,13 @@ struct Channel {
 impl Connector {
     pub(super) fn new(server: &Server, endpoint: &Endpoint) -> Result<Self> {
         let (user, password) = endpoint.login(server)?;
-        Ok(Self { server: server.clone(), user, password, tls: Tls::new(server, endpoint)? })
+        Ok(Self {
+            server: server.clone(),
+            user,
+            password,
+            tls: Tls::new(server, endpoint)?,
+            abandoned: Mutex::default(),
+        })
     }
 
     pub(super) async fn connect(&self, pulse: Pulse) -> Result<Wire> {
@@ -60,14 +67,7 @@ impl Connector {
                 first => first,
             }
         };
-        let timeout = connect_timeout(&self.server);
-        let connected = tokio::time::timeout(timeout, attempts)
-            .await
-            .unwrap_or_else(|_| Err(unreachable(format!("no answer in {} s", timeout.as_secs()))));
-        connected.map_err(|Failure { reason, message }| {
-            let (address, database) = (self.server.address(), &self.server.database);
-            reason.because(format!("cannot connect to postgres://{address}/{database}: {message}"))
-        })
+        log_in("postgres", &self.server, attempts).await
     }
 
     /// Asks the server to cancel what a session is running. This is no session of its own.
@@ -83,24 +83,20 @@ impl Connector {
     }
 
     async fn channel(&self, want_tls: bool) -> Result<Channel> {
-        let socket = TcpStream::connect((self.server.host.as_str(), self.server.port)).await;
-        let mut socket = socket.map_err(|error| unreachable(error.to_string()))?;
-        socket.set_nodelay(true).map_err(lost)?;
-        let keepalive = socket2::TcpKeepalive::new().with_time(Duration::from_secs(30));
-        socket2::SockRef::from(&socket).set_tcp_keepalive(&keepalive).map_err(lost)?;
+        let mut socket = dial(&self.server).await?;
         if want_tls {
             let mut request = BytesMut::new();
             frontend::ssl_request(&mut request);
             socket.write_all(&request).await.map_err(lost)?;
             match socket.read_u8().await.map_err(lost)? {
                 b'S' => {
-                    let stream = self.tls.handshake(socket).await?;
+                    let stream = self.tls.handshake(Box::new(socket)).await?;
                     let end_point = tls::end_point(&stream);
                     return Ok(Channel { socket: Box::new(stream), encrypted: true, end_point });
                 }
                 b'N' if self.server.ssl_mode < SslMode::Require => {}
                 b'N' => return Err(refused("the server has no TLS. Turn it on, or lower sslmode")),
-                _ => return Err(unreachable("what answered is not PostgreSQL".into())),
+                _ => return Err(unreachable("what answered is not PostgreSQL")),
             }
         }
         Ok(Channel { socket: Box::new(socket), encrypted: false, end_point: None })
@@ -108,7 +104,7 @@ impl Connector {
 
     async fn attempt(&self, want_tls: bool, pulse: &Pulse) -> Result<Wire> {
         let Channel { socket, encrypted, end_point } = self.channel(want_tls).await?;
-        let mut wire = Wire::new(socket, encrypted, pulse.clone());
+        let mut wire = Wire::new(Pipe::new(socket, pulse.clone()), encrypted);
         let parameter = |name| self.server.parameters.get(name).map(String::as_str);
         let startup = [
             ("user", self.user.as_str()),
@@ -196,15 +192,6 @@ impl Connector {
 fn login_error(failure: Failure) -> Failure {
     match failure.reason {
         Reason::SourceUnavailable if !failure.message.contains("08P01") => failure,
-        _ => refused(&format!("{failure}. Check the connection's url and Secret")),
+        _ => login_refused(&failure),
     }
-}
-
-fn refused(message: &str) -> Failure {
-    Reason::SourceRefused.because(message)
-}
-
-fn unreachable(cause: String) -> Failure {
-    Reason::SourceUnavailable
-        .because(format!("{cause}. Check the host and port, and that the server is up"))
 }

@@ -51,8 +51,7 @@ impl<'a> Copy<'a> {
         // Describing took a lock, so these are the types that the rows will have.
         for (field, column) in described.fields.iter().zip(&table.columns) {
             if column.reading.type_id.is_some_and(|planned| planned != field.type_id) {
-                let change = format!("column `{}` has changed its type", column.source.name);
-                return Err(Reason::SnapshotUnavailable.because(change));
+                return Err(column.retyped());
             }
         }
         let (builders, cursors) = (table.builders(), Vec::new());
@@ -62,28 +61,28 @@ impl<'a> Copy<'a> {
     async fn next_batch(&mut self, wire: &mut Wire) -> Result<Option<Batch>> {
         while !self.limits.reached_by(&self.builders) {
             match wire.peek()? {
-                None => wire.fill_with_rows(0).await?,
+                None => wire.pipe.fill_with_rows(0).await?,
                 Some((COPY_DATA, length)) if self.limits.gate.is_large(length) => {
                     if self.builders.rows > 0 {
                         break;
                     }
                     self.builders.reservation =
-                        Some(self.limits.gate.admit(length, &wire.pulse).await?);
-                    while wire.inbox.len() < length {
-                        wire.fill(length).await?;
+                        Some(self.limits.gate.admit(Some(length), &wire.pipe.pulse).await?);
+                    while wire.pipe.inbox.len() < length {
+                        wire.pipe.fill(length).await?;
                     }
                     self.decode_block(wire)?;
-                    wire.shrink();
+                    wire.pipe.shrink();
                 }
-                Some((COPY_DATA, length)) if length > wire.inbox.len() => {
-                    wire.fill_with_rows(length).await?
+                Some((COPY_DATA, length)) if length > wire.pipe.inbox.len() => {
+                    wire.pipe.fill_with_rows(length).await?
                 }
                 Some((COPY_DATA, _)) => self.decode_block(wire)?,
                 // A notice or a setting may come between rows.
-                Some((b'N' | b'S', length)) if length > wire.inbox.len() => {
-                    wire.fill(length).await?
+                Some((b'N' | b'S', length)) if length > wire.pipe.inbox.len() => {
+                    wire.pipe.fill(length).await?
                 }
-                Some((b'N' | b'S', length)) => wire.inbox.advance(length),
+                Some((b'N' | b'S', length)) => wire.pipe.inbox.advance(length),
                 Some(_) => break,
             }
         }
@@ -94,7 +93,7 @@ impl<'a> Copy<'a> {
     /// Decodes the whole rows at the start of the buffer, a column at a time. The server sends
     /// each row as one message.
     fn decode_block(&mut self, wire: &mut Wire) -> Result<()> {
-        let block = &wire.inbox[..];
+        let block = &wire.pipe.inbox[..];
         let field_count = (self.builders.columns.len() as u16).to_be_bytes();
         let (mut at, most_rows) = (0, self.limits.rows - self.builders.rows);
         self.cursors.clear();
@@ -126,7 +125,7 @@ impl<'a> Copy<'a> {
         }
         self.builders.rows += self.cursors.len();
         self.builders.bytes += at;
-        wire.inbox.advance(at);
+        wire.pipe.inbox.advance(at);
         Ok(())
     }
 

@@ -16,7 +16,7 @@ use lakelift_crds::location::Server;
 use lakelift_crds::spec::Consistency;
 use postgres_protocol::escape::escape_literal;
 
-use super::{Dialect, Endpoint, KeyColumn, Pulse, Reading, Session, Source, Wire};
+use super::{Dialect, Endpoint, Pulse, Reading, Session, Source, Wire};
 use crate::Result;
 use connect::Connector;
 use session::PostgresSession;
@@ -58,6 +58,7 @@ impl Source for Postgres {
                 }
             }
         }
+        session.end_abandoned().await?;
         Ok(Box::new(session))
     }
 }
@@ -66,7 +67,7 @@ struct Sql;
 
 impl Dialect for Sql {
     /// A literal with no type takes the type of the column that it is compared with.
-    fn literal(&self, _: &KeyColumn, text: &str) -> String {
+    fn literal(&self, text: &str) -> String {
         literal(text)
     }
 

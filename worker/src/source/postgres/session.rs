@@ -14,11 +14,10 @@ use super::wire::Statement::{self, Describe, Run};
 use super::wire::{Answer, Wire};
 use super::{catalog, copy, literal};
 use crate::source::{
-    Listing, Part, Plan, Range, Relation, Rows, Scan, Session, SourceColumn, Table, Tally,
-    cut_by_walking,
+    Address, Listing, Part, Range, Relation, Rows, Scan, Session, SourceColumn, Table, Tally, cut,
 };
 use crate::values::Batch;
-use crate::{Result, internal};
+use crate::{Result, internal, lock};
 
 pub(super) struct PostgresSession {
     pub(super) connector: Arc<Connector>,
@@ -76,6 +75,22 @@ impl PostgresSession {
         }
     }
 
+    /// Behind a connection that went silent, the server would keep our session, and its locks, for
+    /// hours. It would count against `maxSessions` too.
+    pub(super) async fn end_abandoned(&mut self) -> Result<()> {
+        let processes = std::mem::take(&mut *lock(&self.connector.abandoned));
+        for process in processes {
+            let sql = format!(
+                "SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_get_activity({process}) \
+                 WHERE pid <> pg_catalog.pg_backend_pid() AND application_name = pg_catalog.current_setting('application_name')"
+            );
+            if self.ask(false, Run(&sql)).await.is_err() {
+                self.recover().await?;
+            }
+        }
+        Ok(())
+    }
+
     /// A cancel that comes between two of our statements is lost, so it is repeated.
     async fn stop_query(&mut self) -> Result<()> {
         while self.wire.is_busy() {
@@ -114,12 +129,9 @@ impl Session for PostgresSession {
         Ok(self.ask(table.allow_row_security, Run(sql)).await?.rows)
     }
 
-    async fn explain(&mut self, table: &Table, sql: &str) -> Result<Plan> {
+    async fn explain(&mut self, table: &Table, sql: &str) -> Result<String> {
         let lines = self.query(table, &format!("EXPLAIN {sql}")).await?;
-        let text = lines.into_iter().flatten().flatten().collect::<Vec<_>>().join("\n");
-        let rows =
-            text.split_once(" rows=").and_then(|(_, rest)| rest.split(' ').next()?.parse().ok());
-        Ok(Plan { text, rows })
+        Ok(lines.into_iter().flatten().flatten().collect::<Vec<_>>().join("\n"))
     }
 
     async fn cut(
@@ -129,7 +141,9 @@ impl Session for PostgresSession {
         rows: u64,
     ) -> Result<Option<Vec<String>>> {
         let part = table.part(range)?;
-        let Some(pages) = part.pages else { return cut_by_walking(self, table, range, rows).await };
+        let Some(Address::Pages(pages)) = part.address else {
+            return cut::by_key(self, table, range, rows).await;
+        };
         let page =
             |key: &[String]| key.first()?.strip_prefix('(')?.strip_suffix(",0)")?.parse().ok();
         let from: u64 = range.from.as_ref().and_then(|bound| page(&bound.key)).unwrap_or(0);
@@ -144,12 +158,13 @@ impl Session for PostgresSession {
     }
 
     /// Rows that the old snapshot saw, and as many as it saw, are the rows that it saw.
-    async fn recount(
+    async fn still_holds(
         &mut self,
         table: &Table,
         range: &Range,
         since: &str,
-    ) -> Result<Option<Tally>> {
+        then: Tally,
+    ) -> Result<Option<bool>> {
         let part = table.part(range)?;
         let written = self.instant.as_deref().and_then(|now| written_since(since, now));
         let Some(written) = written.filter(|_| part.file.is_some()) else { return Ok(None) };
@@ -161,24 +176,30 @@ impl Session for PostgresSession {
         let row = self.query(table, &table.select(&list, range)?).await?.pop().unwrap_or_default();
         let [Some(rows), Some(witness), Some(written), file] = &row[..] else { return Ok(None) };
         Self::check_file(part, file.as_ref())?;
-        let tally = rows.parse().ok().zip(witness.parse().ok()).filter(|_| written == "0");
-        Ok(tally.map(|(rows, witness)| Tally { rows, witness }))
+        Ok(Some(
+            *rows == then.rows.to_string()
+                && *witness == then.witness.to_string()
+                && written == "0",
+        ))
     }
 
     async fn ping(&mut self) -> Result<()> {
+        self.end_abandoned().await?;
         self.wire.run(&[Run("SELECT 1")]).await.map(drop)
     }
 
     async fn recover(&mut self) -> Result<()> {
         self.stop_query().await?;
-        self.wire.shrink();
+        self.wire.pipe.shrink();
         self.wire.run(&[self.rollback()]).await.map(drop)
     }
 
     async fn close(&mut self) {
+        let process = self.wire.key.0;
+        lock(&self.connector.abandoned).push(process);
         if self.stop_query().await.is_ok() {
-            // It ends in an error when all is well: the server hangs up.
-            let _ = self.wire.terminate().await;
+            self.wire.terminate().await;
+            lock(&self.connector.abandoned).retain(|&other| other != process);
         }
     }
 }

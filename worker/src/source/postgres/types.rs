@@ -77,6 +77,14 @@ impl Types {
             MONEY => format!("{name}::numeric::text"),
             _ => format!("{name}::text"),
         };
+        let items = match scalar {
+            BPCHAR => name.clone(),
+            MONEY => format!("{name}::numeric[]::text[]"),
+            _ => format!("{name}::text[]"),
+        };
+        let items = format!(
+            "CASE WHEN array_lower({name}, 1) <> 1 THEN '' ELSE array_to_json({items})::text END"
+        );
         let labels = self.by_id.get(&scalar).map_or("", |found| &found.labels);
         SourceColumn {
             natural: if item.is_some() {
@@ -87,6 +95,7 @@ impl Types {
             reading,
             bytes: format!("pg_catalog.convert_to({text}::text, pg_catalog.getdatabaseencoding())"),
             text,
+            items: item.map(|_| items),
             bound: Some(format!("{name}::text")),
             stamp: format!("{}{labels}", attribute.number),
             name: attribute.name,

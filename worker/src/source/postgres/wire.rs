@@ -1,42 +1,31 @@
 //! PostgreSQL's messages on one socket. Rows of a `COPY` stay in the buffer that they arrived in.
-//!
-//! All state lives in the struct, so a call that is dropped part-way loses nothing.
 
 use std::io;
-use std::time::Duration;
 
 use bytes::BytesMut;
 use fallible_iterator::FallibleIterator;
-use futures::FutureExt;
 use lakelift_crds::report::{Failure, Reason};
 use postgres_protocol::IsNull;
 use postgres_protocol::message::backend::{ErrorResponseBody, Header, Message};
 use postgres_protocol::message::frontend;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::Result;
-use crate::source::tls::Socket;
-use crate::source::{Pulse, Rows};
+use crate::source::Rows;
+use crate::source::pipe::{Pipe, lost};
 
-const READ_SIZE: usize = 256 << 10;
 /// The tag and the length that start every message.
 pub(super) const HEADER: usize = 5;
 pub(super) const COPY_DATA: u8 = b'd';
 
 pub(super) struct Wire {
-    socket: Box<dyn Socket>,
+    pub(super) pipe: Pipe,
     pub(super) encrypted: bool,
     /// The process id and secret that cancel a query.
     pub(super) key: (i32, i32),
-    pub(super) pulse: Pulse,
-    pub(super) inbox: BytesMut,
-    outbox: BytesMut,
     /// Bytes still to come of a row that nobody wants.
     skipping: usize,
     /// Whether statements were sent whose last answer has not been read.
     busy: bool,
-    /// Whether the last read of rows found few.
-    ahead: bool,
 }
 
 /// Statements go one to a message, so a user's SQL cannot smuggle in a second.
@@ -63,19 +52,8 @@ pub(super) struct Answer {
 }
 
 impl Wire {
-    pub(super) fn new(socket: Box<dyn Socket>, encrypted: bool, pulse: Pulse) -> Self {
-        let (inbox, outbox) = Default::default();
-        Self {
-            socket,
-            encrypted,
-            key: (0, 0),
-            pulse,
-            inbox,
-            outbox,
-            skipping: 0,
-            busy: false,
-            ahead: false,
-        }
+    pub(super) fn new(pipe: Pipe, encrypted: bool) -> Self {
+        Self { pipe, encrypted, key: (0, 0), skipping: 0, busy: false }
     }
 
     pub(super) fn is_busy(&self) -> bool {
@@ -88,13 +66,8 @@ impl Wire {
     ) -> Result<()> {
         let mut message = BytesMut::new();
         write(&mut message).map_err(unsendable)?;
-        self.outbox.unsplit(message);
-        self.flush().await
-    }
-
-    async fn flush(&mut self) -> Result<()> {
-        self.socket.write_all_buf(&mut self.outbox).await.map_err(lost)?;
-        self.socket.flush().await.map_err(lost)
+        self.pipe.outbox.unsplit(message);
+        self.pipe.flush().await
     }
 
     /// Sends statements in one round trip. After one fails, the server skips the rest.
@@ -105,7 +78,7 @@ impl Wire {
                 return Err(unsendable(io::Error::other("it holds a NUL character")));
             }
         }
-        (self.busy, self.ahead) = (true, false);
+        self.busy = true;
         self.send(|out| {
             for statement in statements {
                 let (Statement::Run(sql) | Statement::Describe(sql)) = statement;
@@ -169,38 +142,34 @@ impl Wire {
 
     /// Discards answers until the server is ready again.
     pub(super) async fn drain(&mut self) -> Result<()> {
-        self.flush().await?;
+        self.pipe.flush().await?;
         while self.busy {
-            let skipped = self.skipping.min(self.inbox.len());
-            bytes::Buf::advance(&mut self.inbox, skipped);
+            let skipped = self.skipping.min(self.pipe.inbox.len());
+            bytes::Buf::advance(&mut self.pipe.inbox, skipped);
             self.skipping -= skipped;
             match self.peek()? {
                 Some((COPY_DATA, length)) => self.skipping = length,
                 Some(_) => drop(self.receive().await?),
-                None => self.fill(0).await?,
+                None => self.pipe.fill(0).await?,
             }
         }
         Ok(())
     }
 
     /// Ends the session, and waits until the server's process is gone.
-    pub(super) async fn terminate(&mut self) -> Result<()> {
-        frontend::terminate(&mut self.outbox);
-        self.flush().await?;
-        loop {
-            self.inbox.clear();
-            self.fill(0).await?;
-        }
+    pub(super) async fn terminate(&mut self) {
+        frontend::terminate(&mut self.pipe.outbox);
+        self.pipe.part().await;
     }
 
     pub(super) async fn receive(&mut self) -> Result<Message> {
         loop {
             // Our reads size the buffer, so that a peer that is not PostgreSQL cannot.
-            if self.peek()?.is_none_or(|(_, length)| length > self.inbox.len()) {
-                self.fill(0).await?;
+            if self.peek()?.is_none_or(|(_, length)| length > self.pipe.inbox.len()) {
+                self.pipe.fill(0).await?;
                 continue;
             }
-            match Message::parse(&mut self.inbox).map_err(lost)? {
+            match Message::parse(&mut self.pipe.inbox).map_err(lost)? {
                 None | Some(Message::NoticeResponse(_) | Message::ParameterStatus(_)) => {}
                 Some(message) => {
                     self.busy &= !matches!(message, Message::ReadyForQuery(_));
@@ -212,55 +181,9 @@ impl Wire {
 
     /// The tag and whole length of the next message, once its header is here.
     pub(super) fn peek(&self) -> Result<Option<(u8, usize)>> {
-        let header = Header::parse(&self.inbox).map_err(lost)?;
+        let header = Header::parse(&self.pipe.inbox).map_err(lost)?;
         Ok(header.map(|header| (header.tag(), header.len() as usize + 1)))
     }
-
-    /// Reads once, with room for a message of `length` bytes.
-    pub(super) async fn fill(&mut self, length: usize) -> Result<()> {
-        let room = self.inbox.capacity() - self.inbox.len();
-        if length > self.inbox.capacity()
-            || length <= self.inbox.len() + READ_SIZE && room < READ_SIZE / 4
-        {
-            self.inbox.reserve(length.saturating_sub(self.inbox.len()).max(READ_SIZE));
-        }
-        match self.socket.read_buf(&mut self.inbox).await.map_err(lost)? {
-            0 => Err(lost(io::Error::other("the server closed it"))),
-            _ => {
-                self.pulse.beat();
-                Ok(())
-            }
-        }
-    }
-
-    /// Reads all that has come of a stream of rows.
-    ///
-    /// The server sends 8 KiB at a time. Waking for each costs both sides more than the rows do, so
-    /// when we are ahead of the server we let a millisecond's worth gather.
-    pub(super) async fn fill_with_rows(&mut self, length: usize) -> Result<()> {
-        if std::mem::take(&mut self.ahead) {
-            tokio::time::sleep(Duration::from_millis(1)).await;
-        }
-        let before = self.inbox.len();
-        self.fill(length).await?;
-        // An error here comes again on the next read, after the rows that preceded it.
-        while self.inbox.len() < self.inbox.capacity()
-            && matches!(self.socket.read_buf(&mut self.inbox).now_or_never(), Some(Ok(1..)))
-        {
-        }
-        self.ahead =
-            self.inbox.len() < self.inbox.capacity() && self.inbox.len() - before < READ_SIZE / 2;
-        Ok(())
-    }
-
-    /// Gives back the memory that a large row took.
-    pub(super) fn shrink(&mut self) {
-        self.inbox = BytesMut::from(&self.inbox[..]);
-    }
-}
-
-pub(super) fn lost(error: io::Error) -> Failure {
-    Reason::SourceUnavailable.because(format!("the connection broke: {error}"))
 }
 
 fn unsendable(error: io::Error) -> Failure {

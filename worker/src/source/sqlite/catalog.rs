@@ -78,6 +78,7 @@ fn column(name: &str, declared: &str) -> SourceColumn {
         bound: Some(format!("quote({sql})")),
         bytes: format!("CAST({sql} AS BLOB)"),
         text: sql,
+        items: None,
         stamp: String::new(),
     }
 }

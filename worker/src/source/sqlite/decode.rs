@@ -5,57 +5,24 @@ use std::fmt::Write;
 use lakelift_crds::ValueType;
 use rusqlite::Connection;
 use rusqlite::types::ValueRef;
-use tokio::runtime::Handle;
-use tokio::sync::mpsc::Sender;
 
 use super::session::failure;
-use crate::source::{BatchLimits, Pulse};
-use crate::values::{Batch, Builder, Builders, Unfit};
-use crate::{Result, internal};
+use crate::Result;
+use crate::source::blocking::Sink;
+use crate::values::{Builder, Unfit};
 
-/// Reads one query on a blocking thread.
-pub(super) struct Reader {
-    pub(super) builders: Builders,
-    pub(super) limits: BatchLimits,
-    pub(super) pulse: Pulse,
-    pub(super) sender: Sender<Batch>,
-}
-
-impl Reader {
-    pub(super) fn read(mut self, connection: &Connection, sql: &str) -> Result<()> {
-        let mut statement = connection.prepare(sql).map_err(failure)?;
-        let mut rows = statement.query([]).map_err(failure)?;
-        let (mut scratch, columns) = (String::new(), self.builders.columns.len());
-        while let Some(row) = rows.next().map_err(failure)? {
-            self.pulse.beat();
-            let size = |index| {
-                row.get_ref(index).ok().and_then(|value| Some(value.as_bytes().ok()?.len()))
-            };
-            let bytes = (0..columns).map(|index| size(index).unwrap_or(8)).sum();
-            if self.limits.gate.is_large(bytes) {
-                self.send()?;
-                let turn = self.limits.gate.admit(bytes, &self.pulse);
-                self.builders.reservation = Some(Handle::current().block_on(turn)?);
-            }
-            for (index, builder) in self.builders.columns.iter_mut().enumerate() {
-                push(builder, row.get_ref(index).map_err(failure)?, &mut scratch);
-            }
-            self.builders.rows += 1;
-            self.builders.bytes += bytes;
-            if self.limits.reached_by(&self.builders) {
-                self.send()?;
-            }
-        }
-        self.send()
+pub(super) fn read(connection: &Connection, sql: &str, sink: &mut Sink) -> Result<()> {
+    let mut statement = connection.prepare(sql).map_err(failure)?;
+    let (mut scratch, columns) = (String::new(), statement.column_count());
+    let mut rows = statement.query([]).map_err(failure)?;
+    while let Some(row) = rows.next().map_err(failure)? {
+        let size =
+            |index| row.get_ref(index).ok().and_then(|value| Some(value.as_bytes().ok()?.len()));
+        sink.row((0..columns).map(|index| size(index).unwrap_or(8)).sum(), |index, builder| {
+            row.get_ref(index).map(|value| push(builder, value, &mut scratch)).map_err(failure)
+        })?;
     }
-
-    fn send(&mut self) -> Result<()> {
-        if self.builders.rows == 0 {
-            return Ok(());
-        }
-        // This fails only when the scan was dropped, and then nobody sees the error.
-        self.sender.blocking_send(self.builders.finish()?).map_err(internal)
-    }
+    Ok(())
 }
 
 fn push(builder: &mut Builder, value: ValueRef<'_>, scratch: &mut String) {

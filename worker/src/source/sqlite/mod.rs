@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use async_trait::async_trait;
 use lakelift_crds::spec::Consistency;
 
-use super::{Dialect, KeyColumn, Pulse, Session, Source};
+use super::{Dialect, Pulse, Session, Source};
 use crate::Result;
 use session::SqliteSession;
 
@@ -32,11 +32,6 @@ impl Source for Sqlite {
         &Sql
     }
 
-    /// SQLite cannot hand a snapshot from one connection to another.
-    fn most_sessions(&self) -> usize {
-        1
-    }
-
     async fn connect(&self, pulse: Pulse) -> Result<Box<dyn Session>> {
         let session = SqliteSession::open(self.path.clone(), self.consistency, pulse).await?;
         if *self.instant.get_or_init(|| session.instant()) != session.instant() {
@@ -57,7 +52,7 @@ impl Dialect for Sql {
 
     /// A bound is SQLite's own `quote()` of a value, which says its type. It has been through the
     /// ledger, so it is quoted again.
-    fn literal(&self, _: &KeyColumn, text: &str) -> String {
+    fn literal(&self, text: &str) -> String {
         let inside = |start| text.strip_prefix(start)?.strip_suffix('\'');
         match inside("X'") {
             Some(hex) if hex.bytes().all(|digit| digit.is_ascii_hexdigit()) => text.into(),

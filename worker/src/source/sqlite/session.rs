@@ -1,11 +1,9 @@
 //! One SQLite connection, used from a blocking thread.
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
-use futures::StreamExt;
 use futures::stream::BoxStream;
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::spec::Consistency;
@@ -14,15 +12,15 @@ use rusqlite::{Connection, ErrorCode, InterruptHandle, OpenFlags};
 use tokio::task::spawn_blocking;
 
 use super::{catalog, decode};
-use crate::source::{Listing, Plan, Pulse, Relation, Rows, Scan, Session, SourceColumn, Table};
+use crate::source::blocking::Blocking;
+use crate::source::{Listing, Pulse, Relation, Rows, Scan, Session, SourceColumn, Table};
 use crate::values::Batch;
-use crate::{Result, internal, lock};
+use crate::{Result, internal};
 
 pub(super) struct SqliteSession {
-    connection: Arc<Mutex<Connection>>,
+    connection: Blocking<Connection>,
     interrupt: InterruptHandle,
     instant: Option<String>,
-    pulse: Pulse,
 }
 
 impl SqliteSession {
@@ -40,15 +38,14 @@ impl SqliteSession {
             )),
         })?;
         let interrupt = connection.get_interrupt_handle();
-        Ok(Self { connection: Arc::new(Mutex::new(connection)), interrupt, instant, pulse })
+        Ok(Self { connection: Blocking::new(connection, pulse), interrupt, instant })
     }
 
     async fn call<T: Send + 'static>(
         &mut self,
         work: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T> {
-        let connection = self.connection.clone();
-        spawn_blocking(move || work(&lock(&connection))).await.map_err(internal)?.map_err(failure)
+        self.connection.call(|connection| work(connection).map_err(failure)).await
     }
 }
 
@@ -139,25 +136,14 @@ impl Session for SqliteSession {
         self.call(move |db| text_rows(db, &sql)).await
     }
 
-    async fn explain(&mut self, table: &Table, sql: &str) -> Result<Plan> {
+    async fn explain(&mut self, table: &Table, sql: &str) -> Result<String> {
         let steps = self.query(table, &format!("EXPLAIN QUERY PLAN {sql}")).await?;
         let lines: Vec<_> = steps.into_iter().filter_map(|mut step| step.pop()?).collect();
-        Ok(Plan { text: lines.join("\n"), rows: None })
+        Ok(lines.join("\n"))
     }
 
     fn scan<'a>(&'a mut self, scan: Scan<'a>) -> BoxStream<'a, Result<Batch>> {
-        let (connection, pulse) = (self.connection.clone(), self.pulse.clone());
-        async_stream::try_stream! {
-            let (sql, builders) = (scan.table.scan_sql(scan.range)?, scan.table.builders());
-            let (sender, mut batches) = tokio::sync::mpsc::channel(1);
-            let reader = decode::Reader { builders, limits: scan.limits, pulse, sender };
-            let reading = spawn_blocking(move || reader.read(&lock(&connection), &sql));
-            while let Some(batch) = batches.recv().await {
-                yield batch;
-            }
-            reading.await.map_err(internal)??;
-        }
-        .boxed()
+        self.connection.scan(scan, decode::read)
     }
 
     async fn ping(&mut self) -> Result<()> {

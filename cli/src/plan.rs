@@ -1,0 +1,77 @@
+//! `lakelift plan`.
+
+use std::process::ExitCode;
+
+use indicatif::HumanBytes;
+use lakelift_worker::{Action, StepPlan, TablePlan};
+use serde_json::json;
+
+use crate::display::{Display, counted};
+use crate::failure::Refusal;
+use crate::manifest::Manifest;
+use crate::scope::{Scope, look};
+
+pub(crate) fn plan(scope: &Scope, display: &Display) -> Result<ExitCode, Refusal> {
+    let manifest = Manifest::load(&scope.files)?;
+    let mut steps = Vec::new();
+    for (task, context) in scope.steps(&manifest)? {
+        let step = look(task, &context, display, lakelift_worker::plan(task, &context))?;
+        step.found.tables.iter().for_each(|table| show(&step.step, table, display));
+        display.say(summary(&step.step, &step.found));
+        steps.push(step);
+    }
+    display.json(&json!({"name": manifest.name, "steps": steps}));
+    Ok(ExitCode::SUCCESS)
+}
+
+fn summary(step: &str, plan: &StepPlan) -> String {
+    let action = match plan.action {
+        Action::Create => "a run would publish".into(),
+        Action::Replace => "a run would replace the published version with".into(),
+        Action::Resume => format!(
+            "a run would resume, with {} finished, and publish",
+            counted(plan.rows_finished, "row")
+        ),
+        Action::Skip => "up to date, so a run would leave".into(),
+    };
+    let rows = plan.tables.iter().map(|table| table.rows_estimated).sum();
+    format!(
+        "{step}: {action} {} of about {}",
+        counted(plan.tables.len() as u64, "table"),
+        counted(rows, "row")
+    )
+}
+
+fn show(step: &str, table: &TablePlan, display: &Display) {
+    let ranges = match table.split_by.is_empty() {
+        true => "read whole by one session".into(),
+        false => format!(
+            "about {} by {}",
+            counted(table.ranges_estimated, "range"),
+            table.split_by.join(", ")
+        ),
+    };
+    let (rows, bytes) = (counted(table.rows_estimated, "row"), HumanBytes(table.bytes_estimated));
+    display.say(format!(
+        "{step}.{} -> {}\n  about {rows} ({bytes} in the database), {ranges}",
+        table.name, table.url
+    ));
+    let widths = table
+        .columns
+        .iter()
+        .map(|column| (column.name.chars().count(), column.source_type.chars().count().min(32)));
+    let (names, types) =
+        widths.fold((0, 0), |widest, width| (width.0.max(widest.0), width.1.max(widest.1)));
+    for column in &table.columns {
+        display.say(format!(
+            "    {:names$}  {:types$} -> {}",
+            column.name, column.source_type, column.lake_type
+        ));
+    }
+    let indented = |text: &str| text.replace('\n', "\n        ");
+    display.say(format!(
+        "  SQL:  {}\n  Plan: {}\n",
+        indented(&table.sql),
+        indented(&table.query_plan)
+    ));
+}

@@ -1,0 +1,166 @@
+//! The lake's side of a comparison.
+
+use std::hash::Hasher;
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, RecordBatch};
+use arrow_cast::{CastOptions, cast_with_options};
+use arrow_schema::DataType;
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use futures::{FutureExt, TryStreamExt};
+use lakelift_crds::report::Failure;
+use parquet::arrow::ParquetRecordBatchStreamBuilder;
+use parquet::arrow::arrow_reader::ArrowReaderOptions;
+use parquet::arrow::async_reader::AsyncFileReader;
+use parquet::errors::ParquetError;
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use twox_hash::XxHash3_64;
+
+use super::Cause;
+use super::canonical::Shape;
+use super::digest::{Digest, Side};
+use crate::Result;
+use crate::ledger::DataFile;
+use crate::storage::Storage;
+
+const BATCH_BYTES: i64 = 4 << 20;
+const CHECKSUM_BLOCK: u64 = 8 << 20;
+
+/// Why a file's rows cannot be compared.
+pub(super) struct Unreadable {
+    pub(super) cause: Cause,
+    pub(super) words: String,
+}
+
+/// Adds a file's rows to a digest. A failure of the store is the outer error.
+pub(super) async fn digest(
+    storage: &Storage,
+    path: &str,
+    size: u64,
+    shape: Arc<Shape>,
+    digest: Digest,
+) -> Result<Result<Digest, Unreadable>> {
+    let file = File { storage: storage.clone(), path: path.into(), size };
+    let damaged = |words: String| Ok(Err(Unreadable { cause: Cause::CopyDamaged, words }));
+    // In a task of its own, because the reader can panic at a damaged page.
+    match tokio::spawn(read(file, shape, digest)).await {
+        Ok(Ok(read)) => Ok(read),
+        Ok(Err(ParquetError::External(error))) => match error.downcast::<Failure>() {
+            Ok(failure) => Err(*failure),
+            Err(error) => damaged(error.to_string()),
+        },
+        Ok(Err(error)) => damaged(error.to_string()),
+        Err(_) => damaged("its pages cannot be decoded".into()),
+    }
+}
+
+async fn read(
+    file: File,
+    shape: Arc<Shape>,
+    mut digest: Digest,
+) -> Result<Result<Digest, Unreadable>, ParquetError> {
+    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+    let builder = ParquetRecordBatchStreamBuilder::new_with_options(file, options).await?;
+    let (found, wanted) = (builder.schema().fields(), shape.schema.fields());
+    let same = |(found, wanted): (&Arc<arrow_schema::Field>, &Arc<arrow_schema::Field>)| {
+        found.name() == wanted.name()
+            && in_parquet(found.data_type()) == in_parquet(wanted.data_type())
+    };
+    if found.len() != wanted.len() || !found.iter().zip(wanted).all(same) {
+        let words = "its columns are not those that the table has now".into();
+        return Ok(Err(Unreadable { cause: Cause::SourceProbablyChanged, words }));
+    }
+    let groups = builder.metadata().row_groups().iter();
+    let widest =
+        groups.map(|group| group.total_byte_size() / group.num_rows().max(1)).max().unwrap_or(1);
+    let mut batches =
+        builder.with_batch_size((BATCH_BYTES / widest.max(1)).clamp(1, 4096) as usize).build()?;
+    while let Some(batch) = batches.try_next().await? {
+        digest.add(Side::Lake, &shape, &shape.lake_rows(&as_planned(&batch, &shape)?));
+    }
+    Ok(Ok(digest))
+}
+
+/// A type without the details that Parquet does not keep.
+fn in_parquet(data_type: &DataType) -> DataType {
+    match data_type {
+        DataType::Decimal32(precision, scale) | DataType::Decimal64(precision, scale) => {
+            DataType::Decimal128(*precision, *scale)
+        }
+        DataType::Timestamp(unit, Some(_)) => DataType::Timestamp(*unit, Some("UTC".into())),
+        DataType::List(item) => DataType::new_list(in_parquet(item.data_type()), true),
+        other => other.clone(),
+    }
+}
+
+fn as_planned(batch: &RecordBatch, shape: &Shape) -> Result<Vec<ArrayRef>, ParquetError> {
+    let strict = CastOptions { safe: false, ..CastOptions::default() };
+    let columns = batch.columns().iter().zip(shape.schema.fields());
+    Ok(columns
+        .map(|(column, field)| cast_with_options(column, field.data_type(), &strict))
+        .collect::<Result<_, _>>()?)
+}
+
+/// The first way in which the files that are there are not those that the ledger recorded.
+pub(super) async fn damage(
+    storage: &Storage,
+    recorded: &[DataFile],
+    present: &[(String, u64)],
+) -> Result<Option<String>> {
+    let finding = |path: &str, words: &str| Ok(Some(format!("{} {words}", storage.url(path))));
+    if let Some((path, _)) =
+        present.iter().find(|(path, _)| recorded.iter().all(|file| file.path != *path))
+    {
+        return finding(path, "is not a file that Lakelift wrote");
+    }
+    for file in recorded {
+        let Some(&(_, size)) = present.iter().find(|(path, _)| *path == file.path) else {
+            return finding(&file.path, "is missing");
+        };
+        let mut hash = XxHash3_64::new();
+        for start in (0..size).step_by(CHECKSUM_BLOCK as usize) {
+            hash.write(
+                &storage.read_range(&file.path, start..size.min(start + CHECKSUM_BLOCK)).await?,
+            );
+        }
+        if format!("{:016x}", hash.finish()) != file.xxh3 {
+            return finding(&file.path, "has changed since it was written");
+        }
+    }
+    Ok(None)
+}
+
+struct File {
+    storage: Storage,
+    path: String,
+    size: u64,
+}
+
+impl AsyncFileReader for File {
+    fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, ParquetError>> {
+        async move {
+            if range.start >= range.end || range.end > self.size {
+                return Err(ParquetError::EOF("it points outside itself".into()));
+            }
+            self.storage
+                .read_range(&self.path, range)
+                .await
+                .map_err(|failure| ParquetError::External(failure.into()))
+        }
+        .boxed()
+    }
+
+    fn get_metadata<'a>(
+        &'a mut self,
+        _: Option<&'a ArrowReaderOptions>,
+    ) -> BoxFuture<'a, Result<Arc<ParquetMetaData>, ParquetError>> {
+        async move {
+            let (size, reader) =
+                (self.size, ParquetMetaDataReader::new().with_prefetch_hint(Some(64 << 10)));
+            reader.load_and_finish(self, size).await.map(Arc::new)
+        }
+        .boxed()
+    }
+}

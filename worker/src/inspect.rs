@@ -1,0 +1,84 @@
+//! Looks at a step, its database and its storage, and changes none of them.
+
+use lakelift_crds::report::Reason;
+use lakelift_crds::task::Task;
+use serde::Serialize;
+
+use crate::dump::{TablePlan, TableSurvey, TableVerdict};
+use crate::ledger::{Ledger, Standing, files};
+use crate::step::work;
+use crate::storage::Storage;
+use crate::{Context, Result};
+
+/// What `run` would do with a step.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct StepPlan {
+    pub action: Action,
+    /// The rows in files that an unfinished run has left. They are kept if they still hold.
+    pub rows_finished: u64,
+    pub tables: Vec<TablePlan>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Action {
+    /// Nothing is published yet.
+    Create,
+    Replace,
+    Resume,
+    /// The step is up to date.
+    Skip,
+}
+
+pub async fn plan(task: &Task, context: &Context) -> Result<StepPlan> {
+    let storage = Storage::open(&task.storage, context)?;
+    let (dump, identity) = work(task, context)?;
+    let ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
+    let pending = ledger.state.pending.as_ref().filter(|pending| pending.identity == identity);
+    let action = match (ledger.inspect().await?, &ledger.state.published) {
+        (Standing::Foreign(refusal), _) => return Err(refusal),
+        _ if pending.is_some() => Action::Resume,
+        (Standing::Whole | Standing::Unmarked, Some(version)) if version.identity == identity => {
+            Action::Skip
+        }
+        (_, Some(_)) => Action::Replace,
+        (_, None) => Action::Create,
+    };
+    let rows_finished =
+        pending.map_or(0, |pending| files(&pending.units).map(|file| file.rows).sum());
+    Ok(StepPlan {
+        action,
+        rows_finished,
+        tables: dump.preview(|folder| storage.url(folder)).await?,
+    })
+}
+
+/// The tables of a step's database, with whatever would stop a dump of each.
+pub async fn survey(task: &Task, context: &Context) -> Result<Vec<TableSurvey>> {
+    work(task, context)?.0.survey().await
+}
+
+/// Compares each published table with the database as it is now.
+pub async fn verify(task: &Task, context: &Context) -> Result<Vec<TableVerdict>> {
+    let storage = Storage::open(&task.storage, context)?;
+    let (dump, identity) = work(task, context)?;
+    let ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
+    let published = ledger
+        .state
+        .published
+        .as_ref()
+        .filter(|version| version.identity == identity && !ledger.is_swapping());
+    let version = published.ok_or_else(|| {
+        let url = storage.url(&task.name);
+        Reason::NotPublished
+            .because(format!("{url} does not hold the step as it is now defined. Run it first"))
+    })?;
+    let verdicts = dump.verify(&storage, &version.units).await?;
+    let now = Ledger::read(&storage, &task.name, &context.meter).await?;
+    if now.is_swapping() || now.state.published.as_ref() != Some(version) {
+        return Err(Reason::Replaced.because("a run published the step meanwhile. Verify it again"));
+    }
+    Ok(verdicts)
+}
