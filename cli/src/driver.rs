@@ -4,6 +4,8 @@ use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use lakelift_crds::JobSpec;
 use lakelift_crds::driver::{
@@ -88,12 +90,21 @@ fn mounted(name: &str) -> Result<Secret, Failure> {
 
 /// The step does not depend on this, so a failure is only logged.
 async fn serve_progress(meter: Meter) {
+    // Each new figure is a write of the status, which makes the operator look again at once.
+    let held = Mutex::new((Instant::now(), meter.progress()));
+    let progress = move || {
+        let mut held = held.lock().unwrap_or_else(PoisonError::into_inner);
+        if held.0.elapsed() > Duration::from_millis(1500) {
+            *held = (Instant::now(), meter.progress());
+        }
+        held.1
+    };
     let any = [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()];
     let addresses = any.map(|address| SocketAddr::new(address, PROGRESS_PORT));
     let served = match TcpListener::bind(&addresses[..]).await {
-        Ok(listener) => lakelift_progress::serve(listener, move || meter.progress())
-            .await
-            .map_err(|e| e.to_string()),
+        Ok(listener) => {
+            lakelift_progress::serve(listener, progress).await.map_err(|e| e.to_string())
+        }
         Err(error) => Err(error.to_string()),
     };
     if let Err(error) = served {

@@ -81,3 +81,14 @@ pub(crate) fn is_owned(child: &impl ResourceExt, owner: &impl ResourceExt) -> bo
         .filter(|reference| reference.controller == Some(true))
         .any(|r| Some(&r.uid) == owner.meta().uid.as_ref())
 }
+
+/// The names of the unwanted children that are not on their way out already.
+pub(crate) fn to_delete<'a, K: ResourceExt + 'a>(
+    unwanted: impl IntoIterator<Item = &'a K>,
+) -> Vec<String> {
+    unwanted
+        .into_iter()
+        .filter(|child| child.meta().deletion_timestamp.is_none())
+        .map(K::name_any)
+        .collect()
+}

@@ -1,22 +1,18 @@
 """TPC-H lineitem from a local PostgreSQL, by two sessions, to Snappy Parquet on local disk."""
 
-import argparse
 import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import duckdb_extension_postgres_scanner
 import yaml
 
-from harness.machine import PROJECT, TARGET, scratch_folder
+from harness.machine import PROJECT, scratch_folder
 from harness.postgres import PostgresDatabase, postgres
-from harness.project import Project
 
 from . import lineitem
+from .contestants import PASSWORD, duckdb, lakelift, options
 from .measure import Contestant, race
-
-PASSWORD = "benchmark"
 
 
 def load(db: PostgresDatabase, csv: Path) -> None:
@@ -33,22 +29,6 @@ def load(db: PostgresDatabase, csv: Path) -> None:
                 copy.write(block)
     db.sql("VACUUM ANALYZE lineitem")
     db.sql("CHECKPOINT")
-
-
-def lakelift(db: Any, folder: Path) -> list[Any]:
-    project = Project(folder, db)
-    project.secrets["db"]["password"] = PASSWORD
-    project.connection["maxSessions"] = 2
-    project.storage["url"] = str(folder / "output")
-    return [TARGET / "release/lakelift", "run", project.write()]
-
-
-def duckdb(url: str) -> list[Any]:
-    [extension] = Path(duckdb_extension_postgres_scanner.__path__[0]).rglob("*.duckdb_extension")
-    script = f"""LOAD '{extension}'; SET threads = 2; SET preserve_insertion_order = false;
-        ATTACH '{url}' AS source (TYPE postgres, READ_ONLY);
-        COPY source.lineitem TO 'lineitem.parquet' (COMPRESSION snappy)"""
-    return [sys.executable, "-c", "import duckdb, sys; duckdb.execute(sys.argv[1])", script]
 
 
 def limit(db: PostgresDatabase, url: str) -> list[list[Any]]:
@@ -94,11 +74,7 @@ with spark(**{{"spark.driver.extraClassPath": "/usr/share/java/postgresql.jar"}}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--scale", type=float, default=1)
-    parser.add_argument("--only", default="DuckDB,Limit,Rivet,Spark", help="the peers to run")
-    arguments = parser.parse_args()
+    arguments = options(__doc__, "DuckDB,Limit,Rivet,Spark")
     with scratch_folder() as folder, postgres(datestyle="ISO") as server, server.database() as db:
         csv = lineitem.generate(folder, arguments.scale)
         load(db, csv)
@@ -106,17 +82,13 @@ def main() -> None:
         url = db.url.replace("//", f"//{db.name}:{PASSWORD}@")
         path = {"PYTHONPATH": str(PROJECT / "tests")}
         peers = [
-            Contestant(f"DuckDB {version('duckdb')}", [duckdb(url)], check),
+            Contestant(f"DuckDB {version('duckdb')}", [duckdb("postgres", url)], check),
             Contestant("Limit: two `psql` binary `COPY`s, output discarded", limit(db, url)),
             Contestant(f"Rivet {version('rivet-cli')}", [rivet(url, folder)], check, 3),
             Contestant(f"Spark {version('pyspark')} JDBC", [spark(db)], check, 3, path),
         ]
-        chosen = [peer for peer in peers if peer.name.startswith(tuple(arguments.only.split(",")))]
-        race(
-            [Contestant("Lakelift", [lakelift(db, folder)], check), *chosen],
-            folder / "output",
-            arguments.rounds,
-        )
+        ours = Contestant("Lakelift", [lakelift(db, folder)], check)
+        race(ours, peers, folder / "output", arguments)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import shutil
 import statistics
 import subprocess
 import time
+from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -61,12 +62,13 @@ def family_peak_mib(pid: int) -> float:
     return 0
 
 
-def race(contestants: list[Contestant], folder: Path, rounds: int) -> None:
-    """Prints a Markdown table. Its ratios are the first contestant's time over each other's."""
-    ours = contestants[0]
+def race(ours: Contestant, peers: list[Contestant], folder: Path, options: Namespace) -> None:
+    """Prints a Markdown table. Its ratios are our time over each peer's."""
+    chosen = tuple(options.only.split(","))
+    contestants = [ours, *(peer for peer in peers if peer.name.startswith(chosen))]
     ours.run(folder)
     ours.seconds.clear()
-    for number in range(rounds):
+    for number in range(options.rounds):
         for contestant in contestants:
             if number < contestant.most_rounds:
                 contestant.run(folder)

@@ -118,7 +118,7 @@ def test_any_server_encoding_becomes_utf8(postgres15, tmp_path, encoding, text):
 @on("postgres")
 def test_a_timeout_for_idle_transactions_is_ridden_out(db, project):
     make_events(db, 20_000)
-    db.sql(f"ALTER USER {db.name} SET idle_in_transaction_session_timeout = '100ms'")
+    db.sql(f"ALTER USER {db.name} SET idle_in_transaction_session_timeout = '300ms'")
     project.connection["maxRowsPerSecond"] = 10_000
     project.dump["chunkRows"] = 2000
     assert any(

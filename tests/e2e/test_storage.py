@@ -75,10 +75,7 @@ def test_cut_requests_and_lost_answers_change_nothing(db, project, bucket):
     with proxy(bucket.port) as relay:
         relay.rule = lambda *_: (cuts.append(1) or CUT) if seeded.random() < 0.03 else PASS
         project.storage["options"]["endpoint"] = f"http://127.0.0.1:{relay.port}"
-        for _ in range(20):
-            if (ended := project.run()).code == 0:
-                break
-            ended.failure("StorageUnavailable")
+        assert project.run().step["outcome"] == "published"
         relay.rule = lambda *_: PASS
         assert project.run().step["outcome"] == "upToDate"
     assert cuts and project.lake.strays() == []

@@ -11,12 +11,13 @@ use std::time::Duration;
 use jiff::Timestamp;
 use k8s_openapi::api::batch::v1 as batch;
 use kube::{Client, ResourceExt};
-use lakelift_crds::Job;
 use lakelift_crds::location::Store;
 use lakelift_crds::status::{JobStatus, Phase};
 use lakelift_crds::task::Task;
+use lakelift_crds::{Job, JobSpec};
 
 use crate::Settings;
+use crate::children::to_delete;
 use crate::reconcile::{Parent, Plan};
 use crate::verdict::Verdict;
 use observe::Observed;
@@ -30,7 +31,7 @@ impl Parent for Job {
     type Status = JobStatus;
 
     async fn observe(&self, client: &Client) -> kube::Result<Observed> {
-        match verdict(self).is_some_and(|verdict| verdict.has_ended()) {
+        match has_ended(self) {
             true => Ok(Observed::default()),
             false => observe::observe(client, self).await,
         }
@@ -43,9 +44,14 @@ impl Parent for Job {
             return before.into();
         }
         let checked = self.spec.check().map_err(|problems| problems.to_string());
-        let task = match checked.and_then(|task| fits_a_cluster(&task).map(|()| task)) {
+        let task = match checked.and_then(|task| fits_a_cluster(&self.spec, &task).map(|()| task)) {
             Ok(task) => task,
-            Err(problems) => return Verdict::invalid(problems).into(),
+            Err(problems) => {
+                return Plan {
+                    delete: to_delete(&observed.batch_jobs),
+                    ..Verdict::invalid(problems).into()
+                };
+            }
         };
         let wanted = driver::batch_job(self, &task, settings);
         let (current, outdated): (Vec<_>, Vec<_>) =
@@ -53,14 +59,12 @@ impl Parent for Job {
         let mut plan = match (current.first(), outdated.first()) {
             (Some(batch_job), _) => judge::judge(batch_job, observed).into(),
             (None, Some(_)) => {
-                Verdict::new(Phase::Pending, "Stopping", "waiting for the outdated driver to stop")
+                Verdict::new(Phase::Pending, "Waiting", "waiting for the outdated driver to stop")
                     .into()
             }
             (None, None) => Plan { create: Some(wanted), ..judge::starting().into() },
         };
-        plan.delete = (outdated.iter().filter(|old| old.metadata.deletion_timestamp.is_none()))
-            .map(|old| old.name_any())
-            .collect();
+        plan.delete = to_delete(outdated);
         plan.verdict.progress = plan.verdict.progress.or(before.progress);
         plan.again = (!plan.verdict.has_ended()).then_some(POLL);
         plan
@@ -79,8 +83,19 @@ fn verdict(job: &Job) -> Option<Verdict> {
     Verdict::read(job.status.as_ref(), job.metadata.generation)
 }
 
-/// Refuses what works only on a machine with files of its own.
-pub(crate) fn fits_a_cluster(task: &Task) -> Result<(), String> {
+pub(crate) fn has_ended(job: &Job) -> bool {
+    verdict(job).is_some_and(|verdict| verdict.has_ended())
+}
+
+/// Refuses what works only on a machine with files of its own, or cannot be handed to a pod.
+pub(crate) fn fits_a_cluster(spec: &JobSpec, task: &Task) -> Result<(), String> {
+    // A pod's annotations end at 256 KiB.
+    if serde_json::to_string(spec).is_ok_and(|json| json.len() > 240 << 10) {
+        return Err(format!(
+            "step `{}` is over 240 KiB; use patterns in `tables`, or several steps",
+            task.name
+        ));
+    }
     if let Store::Folder(_) = task.storage.store {
         return Err(
             "spec.storage.url: a folder would vanish with the pod; use s3://, gs:// or az://"

@@ -10,8 +10,8 @@ use lakelift_crds::status::{MigrationStatus, Phase, StepStatus};
 use lakelift_crds::{Job, Migration};
 
 use crate::Settings;
-use crate::children::{is_owned, labelled, metadata};
-use crate::job::fits_a_cluster;
+use crate::children::{is_owned, labelled, metadata, to_delete};
+use crate::job::{fits_a_cluster, has_ended};
 use crate::reconcile::{Parent, Plan};
 use crate::verdict::Verdict;
 
@@ -40,7 +40,10 @@ impl Parent for Migration {
     fn plan(&self, jobs: &Vec<Job>, _: &Settings) -> Plan<Job> {
         let steps = match steps(self, jobs) {
             Ok(steps) => steps,
-            Err(problems) => return Verdict::invalid(problems).into(),
+            Err(problems) => {
+                let delete = to_delete(jobs.iter().filter(|job| !has_ended(job)));
+                return Plan { delete, ..Verdict::invalid(problems).into() };
+            }
         };
         let outdated: Vec<_> = jobs
             .iter()
@@ -55,11 +58,12 @@ impl Parent for Migration {
                 };
                 Plan::from(Verdict::new(Phase::Complete, "Complete", message))
             }
-            Some(step) => advance(step, &outdated),
+            Some(step) => {
+                let busy = jobs.iter().find(|job| !has_ended(job));
+                advance(step, outdated.first().copied().or(busy))
+            }
         };
-        plan.delete = (outdated.iter().filter(|job| job.metadata.deletion_timestamp.is_none()))
-            .map(|job| job.name_any())
-            .collect();
+        plan.delete = to_delete(outdated);
         // A Migration does not go back to waiting between its steps.
         if plan.verdict.phase == Phase::Pending
             && verdicts().any(|step| step.phase == Phase::Complete)
@@ -97,7 +101,8 @@ impl Parent for Migration {
 
 fn steps(migration: &Migration, jobs: &[Job]) -> Result<Vec<Step>, String> {
     let tasks = migration.spec.check().map_err(|problems| problems.to_string())?;
-    tasks.iter().try_for_each(fits_a_cluster)?;
+    let specs: Vec<_> = tasks.iter().filter_map(|task| migration.spec.job(&task.name)).collect();
+    specs.iter().zip(&tasks).try_for_each(|(spec, task)| fits_a_cluster(spec, task))?;
     let step = |spec: lakelift_crds::JobSpec| {
         let stem = format!("{}-{}", migration.name_any(), spec.step.name);
         let job = Job {
@@ -111,7 +116,7 @@ fn steps(migration: &Migration, jobs: &[Job]) -> Result<Vec<Step>, String> {
         });
         Step { job, verdict }
     };
-    Ok(tasks.iter().filter_map(|task| migration.spec.job(&task.name)).map(step).collect())
+    Ok(specs.into_iter().map(step).collect())
 }
 
 fn starting() -> Verdict {
@@ -120,12 +125,12 @@ fn starting() -> Verdict {
 
 /// Starts or follows the first step that is not complete. One runs at a time, so that steps that
 /// share a database stay within its `maxSessions` together.
-fn advance(step: &Step, outdated: &[&Job]) -> Plan<Job> {
-    let mut plan = match (&step.verdict, outdated.first()) {
+fn advance(step: &Step, in_the_way: Option<&Job>) -> Plan<Job> {
+    let mut plan = match (&step.verdict, in_the_way) {
         (Some(verdict), _) => Plan::from(verdict.clone()),
         (None, Some(old)) => {
-            let message = format!("waiting for the outdated Job {} to stop", old.name_any());
-            Verdict::new(Phase::Pending, "Stopping", message).into()
+            let message = format!("waiting for Job {} to end", old.name_any());
+            Verdict::new(Phase::Pending, "Waiting", message).into()
         }
         (None, None) => Plan { create: Some(step.job.clone()), ..starting().into() },
     };

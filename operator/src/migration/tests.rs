@@ -60,8 +60,25 @@ fn an_edited_step_starts_only_when_its_old_job_is_gone() {
     let old = next_job(&migration, &[], Phase::Running);
     migration.spec.run = Some("2".into());
     let Plan { verdict, create, delete, .. } = plan(&migration, std::slice::from_ref(&old));
-    assert_eq!((&*verdict.reason, create, delete), ("Stopping", None, vec![old.name_any()]));
+    assert_eq!((&*verdict.reason, create, delete), ("Waiting", None, vec![old.name_any()]));
     assert_ne!(plan(&migration, &[]).create.unwrap().name_any(), old.name_any());
+}
+
+#[test]
+fn a_step_put_in_front_waits_for_the_one_that_is_running() {
+    let running = [next_job(&migration(&["b"]), &[], Phase::Running)];
+    let Plan { verdict, create, delete, .. } = plan(&migration(&["a", "b"]), &running);
+    assert_eq!((&*verdict.reason, create, delete), ("Waiting", None, vec![]));
+}
+
+#[test]
+fn an_invalid_edit_stops_the_work_that_it_calls_failed() {
+    let mut migration = migration(&["a"]);
+    let running = [next_job(&migration, &[], Phase::Running)];
+    migration.spec.run = Some("x".repeat(300_000));
+    let Plan { verdict, delete, .. } = plan(&migration, &running);
+    assert!(verdict.phase == Phase::Failed && verdict.message.contains("over 240 KiB"));
+    assert_eq!(delete, [running[0].name_any()]);
 }
 
 #[test]

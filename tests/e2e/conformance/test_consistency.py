@@ -85,6 +85,9 @@ def test_a_resume_keeps_the_files_outside_the_tenth_that_is_written_to(db, proje
     make_accounts(db)
     slowly(project, 15_000)
     project.dump["tables"] = [{"name": "*", **entry}]
+    [(hot_page,)] = db.sql(
+        f"SELECT (ctid::text::point)[0] FROM savings WHERE id = {ACCOUNTS * 9 // 10}"
+    )
     with transfers(db, first=ACCOUNTS * 9 // 10):
         project.run_until_finished(14).kill()
         units = [unit for record in project.lake.records() for unit in record.get("units", [])]
@@ -93,7 +96,7 @@ def test_a_resume_keeps_the_files_outside_the_tenth_that_is_written_to(db, proje
 
     def is_cold(scanned):
         end = scanned.get("to", {}).get("key", ["99999"])[0]
-        return int(end[1:-3]) < 180 if "," in end else int(end) <= ACCOUNTS * 9 // 10
+        return int(end[1:-3]) <= hot_page if "," in end else int(end) <= ACCOUNTS * 9 // 10
 
     cold = {
         file["path"]
@@ -145,8 +148,12 @@ def test_a_filter_that_lets_other_rows_through_is_noticed(db, project):
 
 
 @on("postgres")
-def test_a_table_that_is_truncated_mid_dump_does_not_come_out_short(db, project):
+@pytest.mark.parametrize(
+    "entry", [{}, {"query": "TABLE events", "splitBy": ["id"]}], ids=["table", "query"]
+)
+def test_a_table_that_is_truncated_mid_dump_does_not_come_out_short(db, project, entry):
     make_events(db, 30_000)
+    project.dump["tables"] = [{"name": "events", **entry}]
     slowly(project, 15_000)
     running = project.run_until_finished(1)
     db.sql(
@@ -155,7 +162,7 @@ def test_a_table_that_is_truncated_mid_dump_does_not_come_out_short(db, project)
         "INSERT INTO events SELECT i, 1, 'new' FROM generate_series(1, 999) i",
         "COMMIT",
     )
-    assert "truncated or rewritten" in running.wait().step["warnings"][0]
+    assert any("truncated or rewritten" in warning for warning in running.wait().step["warnings"])
     assert_same_events(db, project.lake)
 
 
@@ -215,7 +222,7 @@ def test_a_change_of_columns_before_a_resume_gives_no_mixed_dataset(
 
 @pytest.mark.parametrize(
     ("options", "right", "alone"),
-    [(["--log-bin"], "USAGE", False), ([], "RELOAD", False), ([], "USAGE", True)],
+    [(["--log-bin"], "USAGE", False), ([], "RELOAD, PROCESS", False), ([], "USAGE", True)],
     ids=["binary log", "lock", "neither"],
 )
 def test_a_busy_mariadb_shares_a_snapshot_as_far_as_it_can(tmp_path, options, right, alone):

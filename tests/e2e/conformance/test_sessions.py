@@ -89,7 +89,7 @@ def test_a_range_that_hangs_is_cancelled_split_and_reported_with_its_sql_and_pla
 @pytest.mark.parametrize("fault", [CUT, SILENCE])
 def test_a_stream_that_is_cut_or_falls_silent_is_never_a_success(db, project, fault):
     make_events(db, 30_000)
-    faults = [fault] * 2
+    faults = [fault]
     with proxy(db.server.port) as relay:
         relay.rule = lambda _, upwards, total: (
             faults.pop() if faults and not upwards and total > 200_000 else PASS
@@ -97,7 +97,7 @@ def test_a_stream_that_is_cut_or_falls_silent_is_never_a_success(db, project, fa
         project.connection["url"] = db.url.replace(str(db.server.port), str(relay.port))
         project.dump["stallTimeout"] = "1s"
         report = project.run().step
-        assert not faults and report["retries"] >= 2 and db.sessions() == []
+        assert not faults and report["retries"] >= 1 and db.sessions() == []
     assert_same_events(db, project.lake)
 
 

@@ -28,7 +28,11 @@ def dump_by(db, project, columns, keys, chunk_rows, primary=False):
     assert project.lake.duckdb("raw/t", "SELECT n FROM t ORDER BY n") == [
         (n,) for n in range(len(rows))
     ]
-    return range_sizes(project)
+    sizes = range_sizes(project)
+    # SQLite's primary keys may hold NULL, and those rows are a range of their own.
+    if primary and db.kind == "sqlite":
+        sizes.remove(0)
+    return sizes
 
 
 @pytest.mark.parametrize(
@@ -194,3 +198,30 @@ def test_a_wrong_entry_is_refused_and_changes_nothing(db, project, entry, words)
     ended = project.run()
     assert ended.code == 1 and words in ended.json["error"]["message"], ended.errors
     assert db.sql(f"SELECT count(*) FROM {db.quote('events')}") == [(10,)]
+
+
+@pytest.mark.on("postgres")
+def test_a_sampled_cut_stays_inside_the_keys_type(db, project):
+    db.sql(
+        "CREATE TABLE t AS SELECT (i * 16500)::int AS id FROM generate_series(1, 130000) i",
+        "ALTER TABLE t ADD PRIMARY KEY (id)",
+        "ANALYZE t",
+    )
+    project.dump |= {"chunkRows": 50_000, "consistency": "perChunk"}
+    project.connection["maxSessions"] = 1
+    assert project.run().step["rowsWritten"] == 130_000
+
+
+@pytest.mark.on("mariadb")
+def test_a_zero_date_in_a_key_is_no_null(db, project):
+    db.table("t", {"day": "date NOT NULL"}, [("0000-00-00",), ("2024-00-10",), ("2024-01-01",)])
+    project.dump["chunkRows"] = 1
+    project.dump["tables"] = [
+        {
+            "name": "t",
+            "query": "SELECT * FROM t",
+            "splitBy": ["day"],
+            "columnTypes": {"day": "string"},
+        }
+    ]
+    assert project.run().step["rowsWritten"] == 3

@@ -171,7 +171,7 @@ def test_plan_shows_types_ranges_and_what_would_run_and_writes_nothing(db, proje
 @pytest.mark.on("servers", "sqlite")
 def test_init_writes_a_manifest_that_runs_and_holds_no_password(db, project):
     make_events(db, 100)
-    db.table('odd: "#\n', {"n": "int"}, [(1,)])
+    db.table('odd:\n "#x', {"n": "int"}, [(1,)])
     login = f"//{db.name}:{quote(db.secret['password'], safe='')}@" if db.secret else "//"
     options = {"cwd": project.folder, "text": True, "capture_output": True, "check": True}
     manifest = subprocess.run(
@@ -186,3 +186,15 @@ def test_init_writes_a_manifest_that_runs_and_holds_no_password(db, project):
     )
     assert len(project.lake.published()) == 2
     assert_same_events(db, project.lake)
+
+
+@pytest.mark.on("postgres15")
+def test_ranges_that_overlap_are_found_by_a_plain_count(copied):
+    path = max((copied.lake.root / "_lakelift/ledger/raw").iterdir())
+    record = json.loads(path.read_text())
+    unit = record["version"]["units"][0]
+    unit["covers"]["ranges"] *= 2
+    file = copied.lake.root / unit["files"][0]["path"]
+    pyarrow.parquet.write_table(pyarrow.concat_tables([pyarrow.parquet.read_table(file)] * 2), file)
+    path.write_text(json.dumps(record))
+    assert "but the database counts 6000" in verdict(copied)["findings"][0]

@@ -69,6 +69,8 @@ struct Run<'a> {
     /// Files that were still open when the last snapshot was lost.
     drafts: Vec<Draft>,
     passes: u32,
+    /// How many passes have added nothing to the one before.
+    setbacks: u32,
     /// The rows that the latest pass did not have to read again.
     kept_rows: u64,
 }
@@ -99,6 +101,7 @@ impl<'a> Dump<'a> {
             storage,
             drafts: Vec::new(),
             passes: 0,
+            setbacks: 0,
             kept_rows: 0,
         };
         let (mut most_kept, mut fruitless) = (0, 0);
@@ -157,6 +160,13 @@ impl<'a> Dump<'a> {
             }
             ending => ending.map(|()| None),
         }
+    }
+
+    /// Under a rate limit, a range is about a second's worth, so that no query is held open for long.
+    fn chunk_rows(&self, sessions: usize) -> Option<u64> {
+        let each_second =
+            self.spec.connection.max_rows_per_second.map(|rate| rate.div_ceil(sessions as u64));
+        self.spec.chunk_rows.into_iter().chain(each_second).min()
     }
 
     /// Says so if memory allows fewer sessions than the manifest does.
@@ -221,7 +231,9 @@ impl<'a> Dump<'a> {
 
         let units = run.ledger.state.pending_units();
         let drafted: u64 = run.drafts.iter().map(Draft::rows).sum();
-        run.kept_rows = drafted + files(units).map(|file| file.rows).sum::<u64>();
+        let kept_rows = drafted + files(units).map(|file| file.rows).sum::<u64>();
+        run.setbacks += u32::from(run.passes > 0 && kept_rows <= run.kept_rows);
+        run.kept_rows = kept_rows;
         let reused = units.iter().filter(|unit| run.inherited.contains(&unit.id));
         meter.update(|progress| {
             let retries = progress.retries;
@@ -259,8 +271,9 @@ impl<'a> Dump<'a> {
             work: tables.into_iter().map(&mut work).collect::<Result<_>>()?,
             queue: Queue::new(left),
             limits: budget.batch_limits(&self.spec.connection),
+            chunk_rows: self.chunk_rows(budget.sessions),
             budget,
-            chunk_rows: self.spec.chunk_rows,
+            setbacks: run.setbacks,
             on_unrepresentable: self.spec.on_unrepresentable,
             cores: self.context.cores,
             reading: 0.into(),

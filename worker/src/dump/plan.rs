@@ -80,8 +80,8 @@ pub(super) async fn describe<'a>(
         seat.retry(&names, |session, (apart, wanted)| session.describe(wanted, apart)).await?;
     let table = |((listing, rules), relation): ((Listing, _), _)| {
         let folder = match listing.in_default_schema {
-            true => folder_name(&listing.name),
-            false => format!("{}.{}", folder_name(&listing.schema), folder_name(&listing.name)),
+            true => folder_name(&[&listing.name]),
+            false => folder_name(&[&listing.schema, &listing.name]),
         };
         Wanted { name: listing.shown(), folder, relation, rules }
     };
@@ -96,7 +96,7 @@ pub(super) async fn describe<'a>(
         };
         wanted.push(Wanted {
             name: rule.name.clone(),
-            folder: folder_name(&rule.name),
+            folder: folder_name(&[&rule.name]),
             relation,
             rules: vec![rule],
         });

@@ -127,12 +127,7 @@ impl Planner<'_> {
         let file = segment.file.clone().filter(|_| self.in_snapshot());
         let mut part = Part { hint, from, rows: segment.rows, file, ..Part::default() };
         let hidden = |sql: &str| {
-            vec![KeyColumn {
-                name: sql.into(),
-                is_integer: false,
-                sql: sql.into(),
-                bound: sql.into(),
-            }]
+            vec![KeyColumn { name: sql.into(), greatest: None, sql: sql.into(), bound: sql.into() }]
         };
         let mut nullable = Vec::new();
         match &segment.address {
@@ -146,18 +141,10 @@ impl Planner<'_> {
             _ => {
                 for column in self.key(relation)? {
                     let sql = self.dialect.quote(&column.name);
-                    nullable.extend(column.nullable.then(|| format!("{sql} IS NULL")));
-                    let is_integer = matches!(
-                        column.natural,
-                        ColumnType::Value(
-                            ValueType::SmallInt
-                                | ValueType::Int
-                                | ValueType::BigInt
-                                | ValueType::Decimal { scale: 0, .. }
-                        )
-                    );
+                    nullable.extend(column.nullable.then(|| self.dialect.is_null(&sql)));
+                    let greatest = greatest_integer(column.natural);
                     let bound = column.bound.clone().unwrap_or_default();
-                    part.key.push(KeyColumn { name: column.name.clone(), is_integer, sql, bound });
+                    part.key.push(KeyColumn { name: column.name.clone(), greatest, sql, bound });
                 }
             }
         }
@@ -193,6 +180,17 @@ impl Planner<'_> {
             true => relation.primary_key.iter().map_while(find).take_while(usable).collect(),
             false => asked,
         })
+    }
+}
+
+fn greatest_integer(column_type: ColumnType) -> Option<i64> {
+    match column_type {
+        ColumnType::Value(ValueType::SmallInt) => Some(i16::MAX.into()),
+        ColumnType::Value(ValueType::Int) => Some(i32::MAX.into()),
+        ColumnType::Value(ValueType::BigInt | ValueType::Decimal { scale: 0, .. }) => {
+            Some(i64::MAX)
+        }
+        _ => None,
     }
 }
 

@@ -53,15 +53,16 @@ pub struct TableSurvey {
 impl Dump<'_> {
     /// Uses one session, and no snapshot is kept.
     pub(crate) async fn preview(&self, url: impl Fn(&str) -> String) -> Result<Vec<TablePlan>> {
-        let group_bytes = self
-            .budget(self.spec.connection.max_sessions.min(self.endpoint.most_sessions()))
-            .group_bytes;
+        let budget =
+            self.budget(self.spec.connection.max_sessions.min(self.endpoint.most_sessions()));
         self.with_seats(1, async |seats, _| {
             let mut plans = Vec::new();
             for table in
                 plan::tables(&mut seats[0], &self.task.name, self.spec, &self.context.meter).await?
             {
-                let rows = table.rows_in(group_bytes).min(self.spec.chunk_rows.unwrap_or(u64::MAX));
+                let rows = table
+                    .rows_in(budget.group_bytes)
+                    .min(self.chunk_rows(budget.sessions).unwrap_or(u64::MAX));
                 plans.push(preview(&mut seats[0], &table, rows, url(&table.folder)).await?);
             }
             Ok(plans)

@@ -23,6 +23,9 @@ use crate::source::{BatchLimits, GROUP_ROWS, Scan, Table, Tally};
 use crate::values::Batch;
 use crate::{Meter, Result};
 
+/// How often ranges are halved for snapshots that are lost before one can be read.
+const MOST_HALVINGS: u32 = 6;
+
 /// What all the readers of a pass share.
 pub(super) struct Shared {
     pub(super) work: Vec<Work>,
@@ -30,7 +33,10 @@ pub(super) struct Shared {
     pub(super) destination: Arc<Destination>,
     pub(super) budget: Budget,
     pub(super) limits: BatchLimits,
+    /// The most rows to ask for at once.
     pub(super) chunk_rows: Option<u64>,
+    /// How many snapshots were lost before any range could be kept.
+    pub(super) setbacks: u32,
     pub(super) on_unrepresentable: OnUnrepresentable,
     pub(super) cores: usize,
     /// How many readers are at work, and so share the cores.
@@ -133,7 +139,8 @@ impl Reader {
         let Err(failure) = read else {
             self.haul.ranges.push(Scanned { range: job.range, tally: self.tally });
             // After a failure, each range is handed in at once, so that the next costs no more.
-            let filled = self.fill() >= 0.75 || self.borrowed.is_some() || job.tries.count() > 0;
+            let wary = job.tries.count() > 0 || shared.setbacks > 0;
+            let filled = self.fill() >= 0.75 || self.borrowed.is_some() || wary;
             return if filled { self.hand_in().await } else { Ok(()) };
         };
         seat.unsettle();
@@ -146,6 +153,10 @@ impl Reader {
         let at_most = [rows, work.table.part(&job.range)?.rows, self.tally.rows * 2];
         job.most_rows =
             Some((at_most.into_iter().filter(|&rows| rows > 0).min().unwrap_or(1) / 3).max(1));
+        // A session that died between two ranges has spoilt nothing.
+        if self.tally.rows == 0 && !self.haul.ranges.is_empty() {
+            self.hand_in().await?;
+        }
         self.give_up(job);
         seat.idle(sleep(wait)).await;
         Ok(())
@@ -162,7 +173,8 @@ impl Reader {
         let rows = [shared.chunk_rows, job.most_rows]
             .into_iter()
             .flatten()
-            .fold(room.min(share), u64::min);
+            .fold(room.min(share), u64::min)
+            >> shared.setbacks.min(MOST_HALVINGS);
         work.asked.fetch_add(rows, Relaxed);
         rows.max(1)
     }

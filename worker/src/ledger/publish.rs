@@ -101,13 +101,7 @@ impl Ledger {
             let placed: Vec<bool> =
                 new.map(place).buffer_unordered(CONCURRENCY).try_collect().await?;
             let all_placed = placed.into_iter().all(|placed| placed);
-            if !self
-                .try_append(if all_placed { Record::Placed } else { Record::RolledBack })
-                .await?
-            {
-                self.restore_markers().await?;
-                return Err(self.replaced());
-            }
+            self.advance(if all_placed { Record::Placed } else { Record::RolledBack }).await?;
         }
         let Some(mut pending) = self.state.pending.clone() else { return Ok(true) };
         if pending.stage == Stage::RolledBack {
@@ -122,16 +116,31 @@ impl Ledger {
         Ok(true)
     }
 
-    /// A run that was replaced in mid-swap may have removed markers that its successor had written.
-    async fn restore_markers(&self) -> Result<()> {
-        for tries in 1..=6 {
-            let current = Self::read(&self.storage, &self.step, &self.meter).await?;
-            if !current.is_swapping() {
-                return self.mark(current.state.published_units()).await;
+    /// A run that was replaced in mid-swap may have removed its successor's markers, or written
+    /// some for datasets that are gone. It puts that right before it stops.
+    async fn step_down(&self) -> Failure {
+        let restore = async {
+            for tries in 1..=6 {
+                let current = Self::read(&self.storage, &self.step, &self.meter).await?;
+                if !current.is_swapping() {
+                    let wanted: HashSet<_> = markers(current.state.published_units()).collect();
+                    let known = markers(self.state.published_units())
+                        .chain(markers(self.state.pending_units()));
+                    self.storage
+                        .delete(known.filter(|marker| !wanted.contains(marker)).collect())
+                        .await?;
+                    return self.mark(current.state.published_units()).await;
+                }
+                tokio::time::sleep(backoff(tries)).await;
             }
-            tokio::time::sleep(backoff(tries)).await;
-        }
-        Ok(())
+            Ok(())
+        };
+        restore.await.err().unwrap_or_else(|| self.replaced())
+    }
+
+    /// Appends a record that follows changes to the step's folder.
+    async fn advance(&mut self, record: Record) -> Result<()> {
+        if self.try_append(record).await? { Ok(()) } else { Err(self.step_down().await) }
     }
 
     async fn undo(&mut self, units: &[Unit]) -> Result<()> {
@@ -141,7 +150,8 @@ impl Ledger {
         self.storage.discard(files(units).filter_map(unplaced).collect()).await?;
         self.storage.delete(paths(units).collect()).await?;
         self.mark(self.state.published_units()).await?;
-        self.forget(units.iter().map(|unit| unit.id.clone()).collect()).await
+        self.advance(Record::Dropped { units: units.iter().map(|unit| unit.id.clone()).collect() })
+            .await
     }
 
     /// Gives up the pending work, and keeps the published version.
@@ -152,7 +162,7 @@ impl Ledger {
     }
 
     async fn settle(&mut self, version: Version) -> Result<()> {
-        self.append(Record::Published { version }).await?;
+        self.advance(Record::Published { version }).await?;
         if let Err(failure) = self.prune().await {
             self.meter.warn(format!("old ledger records remain: {failure}"));
         }

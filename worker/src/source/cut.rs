@@ -14,7 +14,7 @@ pub(super) async fn by_key<S: Session + ?Sized>(
     rows: u64,
 ) -> Result<Option<Vec<String>>> {
     if rows >= WORTH_SAMPLING
-        && table.part(range)?.key.first().is_some_and(|column| column.is_integer)
+        && table.part(range)?.key.first().is_some_and(|column| column.greatest.is_some())
     {
         let Some(sample) = walk(session, table, range, rows / SAMPLE_SHARE).await? else {
             return Ok(None);
@@ -51,17 +51,19 @@ async fn extrapolate<S: Session + ?Sized>(
         Some(bound) => leading(&bound.key),
         None => walk(session, table, range, 0).await?.and_then(|key| leading(&key)),
     };
+    let greatest = table.part(range)?.key.first().and_then(|column| column.greatest);
     let guess = || {
         let span = leading(sample)?.checked_sub(start?).filter(|&span| span > 0)?;
         let guess = start?.checked_add(span.checked_mul(SAMPLE_SHARE as i64)?)?;
         let inside =
             range.to.as_ref().is_none_or(|to| leading(&to.key).is_some_and(|to| guess < to));
-        inside.then(|| vec![guess.to_string()])
+        (inside && guess <= greatest?).then(|| vec![guess.to_string()])
     };
     let Some(key) = guess() else { return Ok(None) };
     let mut head = range.clone();
     head.split_off(key.clone());
-    // A planner's guess at a range is often double the truth.
+    // A planner's guess at a range is often double the truth, and MySQL's stops at half the table.
+    let credible = (rows * 3).min(table.part(range)?.rows * 9 / 20);
     let estimate = session.estimate(table, &table.unfiltered("1", &head)?).await;
-    Ok(estimate?.filter(|&estimate| estimate <= rows * 3).map(|_| key))
+    Ok(estimate?.filter(|&estimate| estimate <= credible).map(|_| key))
 }

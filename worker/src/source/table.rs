@@ -19,6 +19,10 @@ pub(crate) trait Dialect: Send + Sync {
     /// The literal for what a key column's `bound` gave.
     fn literal(&self, text: &str) -> String;
 
+    fn is_null(&self, column: &str) -> String {
+        format!("{column} IS NULL")
+    }
+
     /// Whether `(a, b) >= (1, 2)` is understood, and read from an index.
     fn compares_rows(&self) -> bool {
         true
@@ -86,7 +90,8 @@ pub(crate) struct Part {
 #[derive(Clone, Debug)]
 pub(crate) struct KeyColumn {
     pub(crate) name: String,
-    pub(crate) is_integer: bool,
+    /// The greatest value of its type, if it is an integer.
+    pub(crate) greatest: Option<i64>,
     pub(crate) sql: String,
     pub(crate) bound: String,
 }
@@ -146,6 +151,14 @@ impl Table {
         let part = self.part(range)?;
         let filter = self.filter.as_deref().map(enclose);
         Ok(self.statement(list, part, filter.into_iter().chain(self.bounds(part, range, ">="))))
+    }
+
+    /// Queries that count the table's rows with no range and no key.
+    pub(crate) fn count_sql(&self) -> impl Iterator<Item = String> {
+        self.parts.chunk_by(|a, b| a.from == b.from).map(|parts| {
+            let whole = Part { from: parts[0].from.clone(), ..Part::default() };
+            self.statement("count(*)", &whole, self.filter.as_deref().map(enclose).into_iter())
+        })
     }
 
     pub(super) fn unfiltered(&self, list: &str, range: &Range) -> Result<String> {

@@ -15,7 +15,9 @@ pub(super) fn is_absent(error: &Error) -> bool {
         }
         None => {
             matches!(error, Error::NotFound { .. })
-                || io_error(error).is_some_and(|io| io.kind() == ErrorKind::NotFound)
+                || io_error(error).is_some_and(|io| {
+                    matches!(io.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory)
+                })
         }
     }
 }
@@ -48,7 +50,13 @@ pub(super) fn explain(action: &str, url: &str, error: &Error) -> Failure {
         } else if says(&["PermanentRedirect", "AuthorizationHeaderMalformed", "redirect without"]) {
             (Reason::StorageRefused, "Set storage.options.region to the bucket's region")
         } else if matches!(error, Error::PermissionDenied { .. } | Error::Unauthenticated { .. })
-            || says(&["403 Forbidden", "401 Unauthorized", "InvalidToken", "ExpiredToken"])
+            || says(&[
+                "403 Forbidden",
+                "401 Unauthorized",
+                "AccessDenied",
+                "InvalidToken",
+                "ExpiredToken",
+            ])
             || code.is_some_and(|code| code.ends_with("UserNotFound"))
         {
             (Reason::StorageRefused, "Check the credentials in storage.secretRef, and their rights")

@@ -11,6 +11,7 @@ mod unfinished;
 mod upload;
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -136,26 +137,27 @@ impl Storage {
 
     /// Writes a small file unless one is there, and says whether the file now holds this data.
     pub(crate) async fn create(&self, path: &str, data: Bytes) -> Result<bool> {
-        const CONFLICTS: u32 = 5;
-        let mut conflicts = 0;
-        loop {
-            match self.backend.create(&parse(path)?, data.clone()).await {
-                // A retry of our own write ends here too, as do two writes that are both under way.
-                Err(Error::AlreadyExists { .. }) if conflicts < CONFLICTS => {
-                    if let Some(there) = self.read(path).await? {
-                        return Ok(there == data);
-                    }
-                    conflicts += 1;
-                    tokio::time::sleep(crate::backoff::backoff(conflicts)).await;
-                }
-                result => return self.explain("write", path, result).map(|()| true),
+        let location = parse(path)?;
+        persist(|| async {
+            match self.backend.create(&location, data.clone()).await {
+                // A retry of our own write ends here too. With no file there, two writes were
+                // both under way.
+                Err(error @ Error::AlreadyExists { .. }) => match self.read(path).await? {
+                    Some(there) => Ok(there == data),
+                    None => self.explain("write", path, Err(error)),
+                },
+                result => self.explain("write", path, result).map(|()| true),
             }
-        }
+        })
+        .await
     }
 
     pub(crate) async fn delete(&self, paths: Vec<String>) -> Result<()> {
         let delete = async |path: String| {
-            self.found("delete", &path, self.backend.delete(&parse(&path)?).await).map(drop)
+            persist(|| async {
+                self.found("delete", &path, self.backend.delete(&parse(&path)?).await).map(drop)
+            })
+            .await
         };
         futures::stream::iter(paths).map(delete).buffer_unordered(CONCURRENCY).try_collect().await
     }
@@ -195,23 +197,54 @@ impl Storage {
     }
 }
 
+/// The client does not repeat these requests after a reset connection, because it cannot know that
+/// to be safe. One that it has already tried for long is not tried again.
+async fn persist<T, F: Future<Output = Result<T>>>(request: impl Fn() -> F) -> Result<T> {
+    const TRIES: u32 = 5;
+    let (deadline, mut tries) = (Instant::now() + Duration::from_secs(150), 0);
+    loop {
+        tries += 1;
+        match request().await {
+            Err(failure)
+                if failure.reason.is_transient() && tries < TRIES && Instant::now() < deadline =>
+            {
+                tokio::time::sleep(crate::backoff::backoff(tries)).await;
+            }
+            result => return result,
+        }
+    }
+}
+
 pub(crate) fn file_name(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or(path)
 }
 
-/// A name as one folder that cannot be mistaken for a path, a pattern, a hidden folder or a Hive
-/// partition. Letters and digits of any script stay, and the rest is percent-encoded.
-pub(crate) fn folder_name(name: &str) -> String {
-    let mut folder = String::new();
-    for (index, c) in name.char_indices() {
-        if c.is_alphanumeric() || c == '-' || c == '_' && index > 0 {
-            folder.push(c);
-        } else {
-            let bytes = &name.as_bytes()[index..index + c.len_utf8()];
-            folder.extend(bytes.iter().map(|&byte| percent_encoding::percent_encode_byte(byte)));
+/// A name, with its schema if it has one, as one folder that cannot be mistaken for a path, a
+/// pattern, a hidden folder or a Hive partition. Letters and digits of any script stay, and the
+/// rest is percent-encoded. A name too long for a file system is cut, and ends in a hash.
+pub(crate) fn folder_name(names: &[&str]) -> String {
+    const LONGEST: usize = 255;
+    let encoded = |name: &&str| {
+        let mut folder = String::new();
+        for (index, c) in name.char_indices() {
+            if c.is_alphanumeric() || c == '-' || c == '_' && index > 0 {
+                folder.push(c);
+            } else {
+                let bytes = &name.as_bytes()[index..index + c.len_utf8()];
+                folder
+                    .extend(bytes.iter().map(|&byte| percent_encoding::percent_encode_byte(byte)));
+            }
         }
+        if folder.is_empty() { "%00".into() } else { folder }
+    };
+    match names.iter().map(encoded).collect::<Vec<_>>().join(".") {
+        folder if folder.len() <= LONGEST => folder,
+        folder => format!(
+            "{}~{}",
+            &folder[..folder.floor_char_boundary(200)],
+            &lakelift_crds::digest(&folder)[..16]
+        ),
     }
-    if folder.is_empty() { "%00".into() } else { folder }
 }
 
 fn parse(path: &str) -> Result<Path> {
@@ -224,10 +257,13 @@ mod tests {
 
     #[test]
     fn no_name_escapes_its_folder_or_hides_it() {
-        assert_eq!(folder_name("Order_lines-2"), "Order_lines-2");
-        assert_eq!(folder_name("주문"), "주문");
-        assert_eq!(folder_name("../x"), "%2E%2E%2Fx");
-        assert_eq!(folder_name("_a=b*%"), "%5Fa%3Db%2A%25");
-        assert_eq!(folder_name(""), "%00");
+        assert_eq!(folder_name(&["Order_lines-2"]), "Order_lines-2");
+        assert_eq!(folder_name(&["주문"]), "주문");
+        assert_eq!(folder_name(&["../x"]), "%2E%2E%2Fx");
+        assert_eq!(folder_name(&["_a=b*%"]), "%5Fa%3Db%2A%25");
+        assert_eq!(folder_name(&[""]), "%00");
+        assert_eq!(folder_name(&["a.b", "c"]), "a%2Eb.c");
+        let long = |last| folder_name(&[&format!("{}{last}", "주 ".repeat(60))]);
+        assert!(long('a').len() <= 255 && long('a') != long('b'));
     }
 }

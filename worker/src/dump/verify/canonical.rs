@@ -4,9 +4,9 @@
 
 use std::io::Write;
 
+use arrow_array::ArrayRef;
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
-use arrow_array::ArrayRef;
 use arrow_schema::SchemaRef;
 use jiff::civil::{self, DateTime};
 use lakelift_crds::ValueType;

@@ -14,8 +14,8 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use futures::{FutureExt, StreamExt, TryStreamExt};
-use lakelift_crds::report::Failure;
-use lakelift_crds::spec::OnUnrepresentable;
+use lakelift_crds::report::{Failure, Reason};
+use lakelift_crds::spec::{Consistency, OnUnrepresentable};
 use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep_until};
 
@@ -202,6 +202,9 @@ impl Verifier<'_> {
         mut checks: Vec<Check>,
     ) -> Result<Vec<TableVerdict>> {
         self.read(seats, &checks).await?;
+        if self.dump.spec.consistency == Consistency::Snapshot {
+            self.count(seats, &checks).await?;
+        }
         let mut verdicts = Vec::new();
         for check in &mut checks {
             let balances = check.balances.get_mut();
@@ -285,6 +288,50 @@ impl Verifier<'_> {
             }
         }
         Ok(digest)
+    }
+
+    /// Both sides were read by the same ranges, so only a plain count can show a fault in those.
+    async fn count(&self, seats: &mut [Seat], checks: &[Check]) -> Result<()> {
+        Pool::run(seats, "counting", checks.iter().collect(), async |seat, check, _| {
+            let mut counted = 0;
+            for sql in check.table.count_sql() {
+                match seat
+                    .call(&(&check.table, sql), &|session, (table, sql)| session.query(table, sql))
+                    .await
+                {
+                    Ok(rows) => {
+                        counted += rows
+                            .iter()
+                            .flatten()
+                            .flatten()
+                            .filter_map(|count| count.parse::<u64>().ok())
+                            .sum::<u64>()
+                    }
+                    Err(failure)
+                        if matches!(
+                            failure.reason,
+                            Reason::SourceStalled | Reason::SourceUnavailable
+                        ) =>
+                    {
+                        let warning = format!(
+                            "table `{}` was compared, but not counted whole: {failure}",
+                            check.table.name
+                        );
+                        self.dump.context.meter.warn(warning);
+                        return Ok(());
+                    }
+                    Err(failure) => return Err(failure),
+                }
+            }
+            let read = check.digest.borrow().rows[Side::Source as usize];
+            if counted != read {
+                let finding =
+                    format!("its ranges hold {read} rows, but the database counts {counted}");
+                check.note(Cause::CopyWrong, finding);
+            }
+            Ok(())
+        })
+        .await
     }
 
     /// Asks of each slice that differs whether its files, or else its ranges, have changed.

@@ -30,16 +30,19 @@ pub(super) async fn list(wire: &mut Wire) -> Result<Vec<Listing>> {
 pub(super) async fn describe(
     wire: &mut Wire,
     wanted: &[Listing],
+    in_snapshot: bool,
     meter: &Meter,
 ) -> Result<Vec<Relation>> {
     let mut relations: HashMap<_, _> =
         wanted.iter().map(|listing| (listing.name.clone(), Relation::default())).collect();
 
     let sql = "\
-SELECT t.table_name, t.engine, e.transactions, t.table_rows, t.data_length
-FROM information_schema.tables t LEFT JOIN information_schema.engines e ON e.engine = t.engine
-WHERE t.table_schema = DATABASE()";
-    for [table, engine, transactions, rows, bytes] in shaped(wire.query(sql).await?)? {
+SELECT table_name, engine, table_rows, data_length, table_type FROM information_schema.tables
+WHERE table_schema = DATABASE()";
+    let mut uncovered = None;
+    for [table, engine, rows, bytes, kind] in shaped(wire.query(sql).await?)? {
+        let outside = !matches!(&*engine, "" | "InnoDB");
+        uncovered = uncovered.or((outside && kind != "SEQUENCE").then(|| table.clone()));
         let Some(relation) = relations.get_mut(&table) else { continue };
         relation.segments = vec![Segment {
             from: Sql.quote(&table),
@@ -48,7 +51,12 @@ WHERE t.table_schema = DATABASE()";
             ..Segment::default()
         }];
         relation.outside_snapshot =
-            (transactions == "NO").then(|| format!("its engine, {engine}, has no transactions"));
+            outside.then(|| format!("its engine is {engine}, and not InnoDB"));
+    }
+    if let Some(table) = uncovered.filter(|_| in_snapshot) {
+        meter.warn(format!(
+            "table `{table}` is not InnoDB, so no view or query that reads it is at one instant"
+        ));
     }
 
     let sql = "\

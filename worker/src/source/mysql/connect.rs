@@ -13,7 +13,7 @@ use mysql_common::packets::{
 use mysql_common::proto::MySerialize;
 use mysql_common::scramble::{scramble_native, scramble_sha256};
 
-use super::wire::{Wire, malformed};
+use super::wire::{Identity, Wire, malformed};
 use crate::Result;
 use crate::source::pipe::{Pipe, dial, log_in, login_refused, lost, refused, unreachable};
 use crate::source::tls::Tls;
@@ -36,14 +36,23 @@ pub(super) struct Connector {
     password: Option<Sensitive>,
     tls: Tls,
     /// Sessions whose query is to be killed. Only another session can do that.
-    pub(super) stuck: Mutex<Vec<u32>>,
+    pub(super) stuck: Mutex<Vec<Identity>>,
+    /// Held by the one session that may be opened only to kill another.
+    pub(super) killing: tokio::sync::Mutex<()>,
 }
 
 impl Connector {
     pub(super) fn new(server: &Server, endpoint: &Endpoint) -> Result<Self> {
         let (user, password) = endpoint.login(server)?;
         let tls = Tls::new(server, endpoint)?;
-        Ok(Self { server: server.clone(), user, password, tls, stuck: Mutex::default() })
+        Ok(Self {
+            server: server.clone(),
+            user,
+            password,
+            tls,
+            stuck: Mutex::default(),
+            killing: Default::default(),
+        })
     }
 
     pub(super) async fn connect(&self, pulse: &Pulse) -> Result<Wire> {
@@ -56,6 +65,7 @@ impl Connector {
             for sql in SETTINGS {
                 wire.query(sql).await?;
             }
+            wire.identity = wire.identify("CONNECTION_ID()").await?.unwrap_or_default();
             Ok(wire)
         };
         log_in("mysql", &self.server, login).await
@@ -93,8 +103,7 @@ impl Connector {
         } else if self.server.ssl_mode >= SslMode::Require {
             return Err(refused("the server has no TLS. Turn it on, or lower sslmode"));
         }
-        (wire.id, wire.is_mariadb) =
-            (greeting.connection_id(), greeting.server_version_str().contains("MariaDB"));
+        wire.is_mariadb = greeting.server_version_str().contains("MariaDB");
 
         let plugin =
             greeting.auth_plugin().filter(|plugin| *plugin == AuthPlugin::CachingSha2Password);

@@ -88,6 +88,11 @@ impl Dialect for Sql {
         }
     }
 
+    /// `IS NULL` is also true of a zero date, and so is its opposite.
+    fn is_null(&self, column: &str) -> String {
+        format!("{column} <=> NULL")
+    }
+
     /// It understands them, but reads the whole index to answer.
     fn compares_rows(&self) -> bool {
         false

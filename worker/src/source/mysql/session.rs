@@ -11,7 +11,7 @@ use tokio::time::{sleep, timeout};
 
 use super::connect::Connector;
 use super::snapshot::ROLLBACK_TO_SAVEPOINT;
-use super::wire::Wire;
+use super::wire::{Identity, Wire};
 use super::{catalog, rows, types};
 use crate::source::pipe::Pipe;
 use crate::source::{Listing, Relation, Rows, Scan, Session, SourceColumn, Table};
@@ -35,9 +35,8 @@ impl MysqlSession {
     /// read until the end of the dump, so it lets go of one when it moves on.
     pub(super) async fn turn_to(&mut self, table: Option<&str>) -> Result<()> {
         let stuck = std::mem::take(&mut *lock(&self.connector.stuck));
-        let own = self.wire.id;
-        for id in stuck.into_iter().filter(|&id| id != own) {
-            kill(&mut self.wire, "QUERY", id).await?;
+        for session in &stuck {
+            kill(&mut self.wire, "QUERY", session).await?;
         }
         if self.instant.is_some() && self.locked.is_some() && self.locked.as_deref() != table {
             self.wire.query(ROLLBACK_TO_SAVEPOINT).await?;
@@ -49,9 +48,9 @@ impl MysqlSession {
     /// Only another session can stop a query. One of ours does if it is free, and otherwise one
     /// more is opened for that moment.
     async fn stop_query(&mut self) -> Result<()> {
-        lock(&self.connector.stuck).push(self.wire.id);
+        lock(&self.connector.stuck).push(self.wire.identity.clone());
         let drained = timeout(PEER, self.wire.drain()).await;
-        lock(&self.connector.stuck).retain(|&id| id != self.wire.id);
+        lock(&self.connector.stuck).retain(|session| *session != self.wire.identity);
         if drained.is_err() {
             self.kill_from_outside("QUERY").await?;
         }
@@ -59,11 +58,10 @@ impl MysqlSession {
     }
 
     async fn kill_from_outside(&mut self, what: &str) -> Result<()> {
+        let _alone = self.connector.killing.lock().await;
         let mut other = self.connector.connect(&self.wire.pipe.pulse).await?;
-        kill(&mut other, what, self.wire.id).await?;
-        let listed =
-            format!("SELECT 1 FROM information_schema.processlist WHERE id = {}", self.wire.id);
-        while what == "CONNECTION" && !other.query(&listed).await?.is_empty() {
+        kill(&mut other, what, &self.wire.identity).await?;
+        while what == "CONNECTION" && is_listed(&mut other, &self.wire.identity).await? {
             sleep(Duration::from_millis(20)).await;
         }
         other.quit().await;
@@ -71,9 +69,17 @@ impl MysqlSession {
     }
 }
 
+/// After a failover, or behind a balancer, the same number can be someone else's session.
+async fn is_listed(wire: &mut Wire, session: &Identity) -> Result<bool> {
+    Ok(wire.identify(&session.id.to_string()).await?.as_ref() == Some(session))
+}
+
 /// A session that is gone already is no failure.
-async fn kill(wire: &mut Wire, what: &str, id: u32) -> Result<()> {
-    match wire.query(&format!("KILL {what} {id}")).await {
+async fn kill(wire: &mut Wire, what: &str, session: &Identity) -> Result<()> {
+    if !is_listed(wire, session).await? {
+        return Ok(());
+    }
+    match wire.query(&format!("KILL {what} {}", session.id)).await {
         Err(failure) if failure.reason == Reason::SourceUnavailable => Err(failure),
         _ => Ok(()),
     }
@@ -90,7 +96,7 @@ impl Session for MysqlSession {
     }
 
     async fn describe(&mut self, wanted: &[Listing], _: &[Listing]) -> Result<Vec<Relation>> {
-        catalog::describe(&mut self.wire, wanted, &self.meter).await
+        catalog::describe(&mut self.wire, wanted, self.instant.is_some(), &self.meter).await
     }
 
     async fn describe_query(&mut self, sql: &str) -> Result<Vec<SourceColumn>> {
@@ -138,7 +144,7 @@ impl Session for MysqlSession {
     }
 
     async fn close(&mut self) {
-        if !self.wire.is_busy() {
+        if matches!(timeout(Duration::from_millis(200), self.wire.drain()).await, Ok(Ok(()))) {
             return self.wire.quit().await;
         }
         // A query that is sending rows ends as soon as we hang up, which frees its place. From

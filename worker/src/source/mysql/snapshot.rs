@@ -5,7 +5,7 @@
 //! one session reads alone.
 
 use std::sync::Mutex;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::{join_all, try_join_all};
 use lakelift_crds::report::Reason;
@@ -25,19 +25,25 @@ pub(super) const ROLLBACK_TO_SAVEPOINT: &str = "ROLLBACK TO SAVEPOINT lakelift";
 const MARIADB_POSITION: &str = "\
 SELECT CONCAT_WS('-', @@hostname, UUID_SHORT() >> 24, variable_value)
 FROM information_schema.global_status WHERE variable_name = 'Innodb_max_trx_id'";
-/// A transaction owns its GTID from before it is visible until it is in the executed set.
+/// A transaction owns its GTID from before it is visible until it is in the executed set. One
+/// that is not logged gets none.
 const MYSQL_POSITION: &str = "\
-SELECT IF(@@global.gtid_mode = 'ON' AND @@global.gtid_owned = '', CONCAT(@@server_uuid, '-', @@global.gtid_executed), NULL)";
+SELECT IF(@@log_bin AND @@global.gtid_mode = 'ON' AND @@global.gtid_owned = '', CONCAT(@@server_uuid, '-', @@global.gtid_executed), NULL)";
 /// MariaDB tells exactly where in its binary log a snapshot stands, if all writes go through it.
 const MARIADB_MARK: &str = "\
 SELECT GROUP_CONCAT(variable_value ORDER BY variable_name) FROM information_schema.session_status
 WHERE variable_name LIKE 'binlog\\_snapshot\\_%' AND @@log_bin AND (@@log_slave_updates OR @@gtid_slave_pos = '')";
-const LONG_QUERIES: &str = "SELECT 1 FROM information_schema.processlist WHERE command IN ('Query', 'Execute') AND time > 1 LIMIT 1";
+/// The second half fails without `PROCESS`, and then the first would see only our own sessions.
+const LONG_QUERIES: &str = "\
+SELECT 1 FROM information_schema.processlist WHERE command IN ('Query', 'Execute') AND time > 1
+UNION SELECT 1 FROM information_schema.innodb_trx WHERE trx_id < 0";
+/// However the sessions fare, writers are held up no longer than this.
+const LOCK_LIMIT: Duration = Duration::from_secs(2);
 
 /// A commit moves MariaDB's counter an instant before it shows, so the counter must rest this long.
 const QUIET: Duration = Duration::from_millis(25);
 const QUIET_TRIES: u32 = 3;
-const TRIES: u32 = 60;
+const PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) struct Snapshot {
     sessions: usize,
@@ -101,7 +107,7 @@ impl Snapshot {
                 if !under_lock(&mut wires).await? {
                     meter.warn(
                         "one session reads alone, because the database is too busy for several to find one snapshot. \
-                         Turn on MariaDB's binary log or MySQL's GTIDs, grant RELOAD for a brief lock, \
+                         Turn on MariaDB's binary log or MySQL's GTIDs, grant RELOAD and PROCESS for a brief lock, \
                          or set consistency: perChunk"
                             .into(),
                     );
@@ -126,7 +132,12 @@ impl Snapshot {
 /// Whatever the outcome, each is left in some snapshot.
 async fn agree(wires: &mut [Wire]) -> Result<Option<Option<String>>> {
     let is_mariadb = wires.first().ok_or_else(|| internal("there is no session"))?.is_mariadb;
-    for tries in 0..TRIES {
+    if filters_its_log(&mut wires[0]).await {
+        try_join_all(wires.iter_mut().map(start)).await?;
+        return Ok((wires.len() == 1).then_some(None));
+    }
+    let (started, mut logged) = (Instant::now(), false);
+    for tries in (0..).take_while(|&tries| tries <= QUIET_TRIES || started.elapsed() < PATIENCE) {
         let before =
             if is_mariadb && tries >= QUIET_TRIES { None } else { position(&mut wires[0]).await? };
         if is_mariadb && before.is_some() {
@@ -143,23 +154,41 @@ async fn agree(wires: &mut [Wire]) -> Result<Option<Option<String>>> {
         if wires.len() == 1 || marks.iter().all(|mark| mark.is_some() && *mark == marks[0]) {
             return Ok(Some(None));
         }
-        if is_mariadb && tries >= QUIET_TRIES && marks[0].is_none() {
+        // With nothing to go by, more tries would not help.
+        logged |= before.is_some() && !is_mariadb || marks[0].is_some();
+        if tries >= QUIET_TRIES && !logged {
             break;
         }
     }
     Ok(None)
 }
 
-/// Holds up writers for a few round trips. Granting `RELOAD` is the DBA's consent to that.
+/// Whether some databases' writes go unlogged, and so unseen, as far as the user may ask.
+async fn filters_its_log(wire: &mut Wire) -> bool {
+    for sql in ["SHOW BINARY LOG STATUS", "SHOW MASTER STATUS"] {
+        if let Ok(rows) = wire.query(sql).await {
+            return rows
+                .iter()
+                .flat_map(|row| row.iter().skip(2).take(2))
+                .flatten()
+                .any(|filter| !filter.is_empty());
+        }
+    }
+    false
+}
+
+/// Holds up writers for a few round trips. Granting `RELOAD` and `PROCESS` is the DBA's consent to that.
 async fn under_lock(wires: &mut [Wire]) -> Result<bool> {
     // The lock would wait for a long query, and every other session would wait behind it.
-    if optional(&mut wires[0], LONG_QUERIES).await?.is_some() {
+    if !wires[0].query(LONG_QUERIES).await.is_ok_and(|long| long.is_empty()) {
         return Ok(false);
     }
     wires[0].query("COMMIT").await?;
     wires[0].query("SET lock_wait_timeout = 1").await?;
     let locked = wires[0].query("FLUSH NO_WRITE_TO_BINLOG TABLES WITH READ LOCK").await.is_ok();
-    try_join_all(wires.iter_mut().map(start)).await?;
+    // A failure drops every session, and the lock with them.
+    let started = tokio::time::timeout(LOCK_LIMIT, try_join_all(wires.iter_mut().map(start))).await;
+    started.map_err(|_| Reason::SourceUnavailable.because("the sessions were slow to start"))??;
     wires[0].query("UNLOCK TABLES").await?;
     wires[0].query("SET lock_wait_timeout = DEFAULT").await?;
     Ok(locked)

@@ -10,6 +10,7 @@ use mysql_common::packets::Column;
 use crate::Result;
 use crate::source::Rows;
 use crate::source::pipe::{Pipe, lost};
+use crate::source::relation::shaped;
 
 /// A length of three bytes, and a sequence number.
 pub(super) const HEADER: usize = 4;
@@ -35,10 +36,17 @@ enum Expect {
     Rows,
 }
 
+/// A session as the server lists it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(super) struct Identity {
+    pub(super) id: u64,
+    /// The server's name, and the client's address and port.
+    ends: String,
+}
+
 pub(super) struct Wire {
     pub(super) pipe: Pipe,
-    /// The server's number for the session.
-    pub(super) id: u32,
+    pub(super) identity: Identity,
     pub(super) is_mariadb: bool,
     sequence: u8,
     expect: Expect,
@@ -57,7 +65,7 @@ impl Wire {
         let (partial, expect) = (BytesMut::new(), Expect::Nothing);
         Self {
             pipe,
-            id: 0,
+            identity: Identity::default(),
             is_mariadb: false,
             sequence: 0,
             expect,
@@ -126,6 +134,15 @@ impl Wire {
             rows.push((0..columns.len()).map(&mut field).collect());
         }
         Ok((columns, rows))
+    }
+
+    /// The session with the number that some SQL gives, if there is one.
+    pub(super) async fn identify(&mut self, id: &str) -> Result<Option<Identity>> {
+        let sql = format!(
+            "SELECT id, CONCAT_WS(' ', @@hostname, host) FROM information_schema.processlist WHERE id = {id}"
+        );
+        let row = shaped(self.query(&sql).await?)?.pop();
+        Ok(row.and_then(|[id, ends]| Some(Identity { id: id.parse().ok()?, ends })))
     }
 
     /// Parses a query, and gives its columns.

@@ -20,6 +20,8 @@ FROM (
   FROM all_tables t LEFT JOIN all_mviews m ON m.owner = t.owner AND m.container_name = t.table_name
   WHERE t.temporary = 'N' AND t.secondary = 'N' AND t.nested = 'NO' AND t.dropped = 'NO'
     AND NVL(t.iot_type, 'IOT') = 'IOT' AND t.table_name NOT LIKE 'MLOG$%'
+  UNION ALL SELECT owner, table_name, 'TABLE' FROM all_object_tables
+  WHERE temporary = 'N' AND secondary = 'N' AND nested = 'NO' AND dropped = 'NO'
   UNION ALL SELECT owner, view_name, 'VIEW' FROM all_views
 ) o JOIN all_users u ON u.username = o.owner
 WHERE u.oracle_maintained = 'N' OR o.owner = SYS_CONTEXT('USERENV', 'CURRENT_SCHEMA')";

@@ -128,6 +128,8 @@ pub(super) fn failure(error: oracledb::Error) -> Failure {
         }
         ErrorKind::DeadConnection
         | ErrorKind::NotConnected
+        // The listener says this too while the service restarts.
+        | ErrorKind::InvalidServiceName(..)
         | ErrorKind::StreamOperation
         | ErrorKind::UnableToRecover
         | ErrorKind::ListenerRefusedConnection(..)
@@ -147,8 +149,8 @@ pub(super) fn server_error(code: usize, words: &str) -> Failure {
         // The table was altered, moved or truncated after the SCN.
         1410 | 1466 | 8103 => Reason::SnapshotUnavailable.because(words),
         // Too many sessions, a kill, a cancel, a start or shutdown, a resource limit, a lost link.
-        18 | 20 | 28 | 31 | 40 | 54 | 1012 | 1013 | 1033 | 1034 | 1089 | 1090 | 1092 | 2391
-        | 2396 | 2399 | 3113 | 3114 | 3135 => Reason::SourceUnavailable.because(words),
+        18 | 20 | 28 | 31 | 40 | 54 | 1012 | 1013 | 1033 | 1034 | 1089 | 1090 | 1092 | 1109
+        | 2391 | 2396 | 2399 | 3113 | 3114 | 3135 => Reason::SourceUnavailable.because(words),
         1017 | 1031 | 1045 | 28000 | 28001 => Reason::SourceRefused.because(words),
         _ => Reason::SourceMismatch.because(words),
     }

@@ -1,18 +1,18 @@
 //! Oracle's values, as its driver gives them. A number never passes through a float.
 
 use std::fmt::Write;
+use std::io::Read;
 
-use oracledb::{Connection, DbType, OracleNumber, OracleTimestamp, Row};
+use oracledb::{Connection, DbType, Lob, OracleNumber, OracleTimestamp, Row};
 
 use super::connect::failure;
 use crate::Result;
 use crate::source::blocking::Sink;
+use crate::source::pipe::lost;
 use crate::values::text::{MICROS_PER_DAY, civil_days};
 use crate::values::{Builder, Unfit};
 
-/// Rows in one round trip. The driver holds them all, large objects included.
-const ROWS: u32 = 5000;
-const ROWS_WITH_LARGE_OBJECTS: u32 = 4;
+const LOB_PIECE: usize = 255 << 10;
 
 pub(super) enum Value<'a> {
     Number(OracleNumber),
@@ -25,23 +25,32 @@ pub(super) enum Value<'a> {
 
 pub(super) fn read(connection: &Connection, sql: &str, sink: &mut Sink) -> Result<()> {
     let open = || {
-        let mut described = connection.statement(sql)?.exclude_from_cache().fetch_lobs().build()?;
-        described.ensure_fully_parsed()?;
-        let types = described.out_metadata().iter().map(|column| column.db_type().name());
-        let rows = match types.clone().any(|name| name.contains("LOB") || name.contains("LONG")) {
-            true => ROWS_WITH_LARGE_OBJECTS,
-            false => (ROWS * 16 / types.len().max(16) as u32).max(16),
+        // As locators, because the driver would give an empty object as NULL.
+        let statement = || {
+            Ok::<_, oracledb::Error>(connection.statement(sql)?.exclude_from_cache().fetch_lobs())
         };
-        connection.statement(sql)?.exclude_from_cache().fetch_array_size(rows).build()?.query(&[])
+        let mut described = statement()?.build()?;
+        described.ensure_fully_parsed()?;
+        let width = described
+            .out_metadata()
+            .iter()
+            .map(|column| u64::from(column.buffer_size()).max(8))
+            .sum();
+        statement()?
+            .fetch_array_size(rows_per_fetch(width, connection.version()?.0))
+            .build()?
+            .query(&[])
     };
     let mut scratch = String::new();
     for row in open().map_err(failure)? {
-        let row = row.map_err(failure)?;
-        let values = row
-            .columns()
-            .iter()
-            .enumerate()
-            .map(|(index, column)| value(&row, index, column.db_type()));
+        let mut row = row.map_err(failure)?;
+        let objects = (0..row.columns().len())
+            .map(|index| large_object(&mut row, index))
+            .collect::<Result<Vec<_>>>()?;
+        let values = objects.iter().enumerate().map(|(index, object)| match object {
+            Some(bytes) => Ok(Some(Value::Bytes(bytes))),
+            None => value(&row, index, row.columns()[index].db_type()),
+        });
         let values = values.collect::<Result<Vec<_>, _>>().map_err(failure)?;
         let size = |value: &Option<Value<'_>>| {
             if let Some(Value::Bytes(bytes)) = value { bytes.len() } else { 8 }
@@ -52,6 +61,37 @@ pub(super) fn read(connection: &Connection, sql: &str, sink: &mut Sink) -> Resul
         })?;
     }
     Ok(())
+}
+
+/// Before release 23, the driver parses an answer from its start after every packet, so answers
+/// must be short. Rows are mostly far below their greatest `width`.
+fn rows_per_fetch(width: u64, release: usize) -> u32 {
+    let bytes = if release >= 23 { 8 << 20 } else { 512 << 10 };
+    (bytes / width.max(1)).clamp(1, 5000) as u32
+}
+
+/// The whole of a column's LOB, if it has one.
+fn large_object(row: &mut Row, index: usize) -> Result<Option<Vec<u8>>> {
+    let types = [oracledb::DB_TYPE_BLOB, oracledb::DB_TYPE_CLOB, oracledb::DB_TYPE_NCLOB];
+    if !types.contains(&row.columns()[index].db_type()) {
+        return Ok(None);
+    }
+    let Some(mut object) = row.take::<Option<Lob>>(index).map_err(failure)? else {
+        return Ok(None);
+    };
+    let size = object.get_size().map_err(failure)?;
+    let (mut bytes, mut piece) = (Vec::with_capacity(size), vec![0; (size * 3 + 8).min(LOB_PIECE)]);
+    loop {
+        // A piece of text can end inside a surrogate pair, and then one a character shorter does not.
+        match object
+            .read(&mut piece)
+            .or_else(|_| object.read(&mut piece[3..]).inspect(|_| piece.rotate_left(3)))
+        {
+            Ok(0) => return Ok(Some(bytes)),
+            Ok(length) => bytes.extend_from_slice(&piece[..length]),
+            Err(error) => return Err(lost(error)),
+        }
+    }
 }
 
 fn value<'a>(

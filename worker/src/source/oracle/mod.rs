@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use lakelift_crds::location::Server;
+use lakelift_crds::report::Reason;
 use lakelift_crds::spec::Consistency;
 
 use super::{Dialect, Endpoint, Pulse, Session, Setup, Source};
@@ -40,8 +41,15 @@ impl Source for Oracle {
     async fn connect(&self, pulse: Pulse) -> Result<Box<dyn Session>> {
         let mut session = OracleSession::new(self.connector.clone().connect().await?, pulse);
         if self.setup.consistency == Consistency::Snapshot {
-            let known = lock(&self.instant).clone().or_else(|| self.setup.earlier.clone());
-            *lock(&self.instant) = Some(session.flash_back(known).await?);
+            let taken = lock(&self.instant).clone();
+            let instant =
+                session.flash_back(taken.clone().or_else(|| self.setup.earlier.clone())).await?;
+            if taken.is_some_and(|taken| taken != instant) {
+                session.close().await;
+                return Err(Reason::SnapshotUnavailable
+                    .because("another database answers now, as after a switchover"));
+            }
+            *lock(&self.instant) = Some(instant);
         }
         Ok(Box::new(session))
     }
@@ -68,7 +76,8 @@ impl Dialect for Sql {
             Some(("t:", time)) => format!("TO_TIMESTAMP({}, '{}.FF9')", quoted(time), types::DATE),
             Some(("x:", hex)) => format!("HEXTORAW({})", quoted(hex)),
             Some(("r:", address)) => format!("CHARTOROWID({})", quoted(address)),
-            Some(("s:", text)) => quoted(text),
+            // Text goes back as its stored bytes, which conversion could have changed.
+            Some(("s:", hex)) => format!("UTL_RAW.CAST_TO_VARCHAR2(HEXTORAW({}))", quoted(hex)),
             _ if text.parse::<f64>().is_ok() && text.ends_with(|c: char| c.is_ascii_digit()) => {
                 text.into()
             }

@@ -45,6 +45,13 @@ fn numbers_keep_every_digit() {
 }
 
 #[test]
+fn raw_is_binary_as_the_dictionary_and_the_driver_spell_it() {
+    for data_type in ["RAW", "RAW(16)", "LONG RAW", "BLOB"] {
+        assert_eq!(decoded(data_type, None, None, Value::Bytes(b"\xff")), "binary ff");
+    }
+}
+
+#[test]
 fn a_date_keeps_its_time_and_a_timestamp_is_not_cut() {
     let at = |data_type, year, nanos| {
         decoded(
@@ -126,7 +133,8 @@ fn otherwise_it_is_cut_by_its_key_with_the_index_that_was_hinted() {
     let mut rule = TableRule::default();
     rule.index_hint = Some("ORDERS_PK".into());
     let (table, mut range) = planned(&orders(false), rule);
-    let rest = range.split_off(vec!["s:it's".into(), "d: 2024-01-02 03:04:05".into()]).unwrap();
+    let rest = range.split_off(vec!["s:41".into(), "d: 2024-01-02 03:04:05".into()]).unwrap();
+    let org = "UTL_RAW.CAST_TO_VARCHAR2(HEXTORAW('41'))";
     let (select, day) = (
         r#"SELECT /*+ INDEX("ORDERS" "ORDERS_PK") */"#,
         "TO_DATE(' 2024-01-02 03:04:05', 'SYYYY-MM-DD HH24:MI:SS')",
@@ -134,7 +142,7 @@ fn otherwise_it_is_cut_by_its_key_with_the_index_that_was_hinted() {
     assert_eq!(
         table.select("1", &range).unwrap(),
         format!(
-            r#"{select} 1 FROM "O'HARA"."ORDERS" WHERE "ORG" <= 'it''s' AND ("ORG" < 'it''s' OR "AT" < {day})"#
+            r#"{select} 1 FROM "O'HARA"."ORDERS" WHERE "ORG" <= {org} AND ("ORG" < {org} OR "AT" < {day})"#
         )
     );
     let walk = table.cut_sql(&rest, 100).unwrap().unwrap();

@@ -32,7 +32,7 @@ pub(super) fn column(
         ("BOOLEAN", ..) => ValueType::Boolean,
         ("TIMESTAMP", ..) if zoned => ValueType::TimestampTz,
         ("DATE" | "TIMESTAMP", ..) => ValueType::Timestamp,
-        _ if matches!(data_type, "RAW" | "LONG RAW" | "BLOB") => ValueType::Binary,
+        _ if matches!(family, "RAW" | "BLOB") || data_type == "LONG RAW" => ValueType::Binary,
         _ => ValueType::String,
     };
     let value = match family {
@@ -62,7 +62,7 @@ pub(super) fn column(
         "NUMBER" | "FLOAT" => Some(column.clone()),
         "DATE" => Some(format!("'d:' || TO_CHAR({column}, '{DATE}')")),
         "TIMESTAMP" if !zoned => Some(format!("'t:' || TO_CHAR({column}, '{DATE}.FF9')")),
-        "CHAR" | "VARCHAR2" => Some(format!("'s:' || {column}")),
+        "CHAR" | "VARCHAR2" => Some(format!("'s:' || RAWTOHEX(UTL_RAW.CAST_TO_RAW({column}))")),
         "RAW" => Some(format!("'x:' || RAWTOHEX({column})")),
         _ => None,
     };

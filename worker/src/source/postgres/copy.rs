@@ -5,7 +5,7 @@ use futures::Stream;
 use lakelift_crds::report::{Failure, Reason};
 
 use super::decode::decode;
-use super::session::PostgresSession;
+use super::session::{PostgresSession, check_rewritten};
 use super::wire::Statement::{Describe, Run};
 use super::wire::{Answer, COPY_DATA, HEADER, Wire};
 use crate::Result;
@@ -25,7 +25,7 @@ pub(super) fn scan<'a>(
         while let Some(batch) = copy.next_batch(&mut session.wire).await? {
             yield batch;
         }
-        copy.finish(&mut session.wire, &scan).await?;
+        copy.finish(&mut session.wire).await?;
     }
 }
 
@@ -44,9 +44,9 @@ impl<'a> Copy<'a> {
         let table = scan.table;
         let select = table.scan_sql(scan.range)?;
         let copy = format!("COPY ({select}) TO STDOUT (FORMAT binary)");
-        let file = format!("SELECT {}", PostgresSession::file_sql(table.part(scan.range)?));
-        let statements =
-            session.wrap(table.allow_row_security, &[Describe(&select), Run(&copy), Run(&file)]);
+        let rewritten = format!("SELECT {}", session.rewritten_sql(table.part(scan.range)?));
+        let statements = session
+            .wrap(table.allow_row_security, &[Describe(&select), Run(&copy), Run(&rewritten)]);
         let described = session.wire.run(&statements).await?.pop().unwrap_or_default();
         // Describing took a lock, so these are the types that the rows will have.
         for (field, column) in described.fields.iter().zip(&table.columns) {
@@ -130,16 +130,15 @@ impl<'a> Copy<'a> {
     }
 
     /// Only the server's own count of the rows ends a range well.
-    async fn finish(self, wire: &mut Wire, scan: &Scan<'_>) -> Result<()> {
-        let answers = wire.answers().await?;
-        let [Answer { tag, .. }, Answer { rows: file, .. }, ..] = &answers[..] else {
-            return Err(malformed());
-        };
-        if *tag != format!("COPY {}", self.rows) {
-            return Err(malformed());
+    async fn finish(self, wire: &mut Wire) -> Result<()> {
+        match &wire.answers().await?[..] {
+            [Answer { tag, .. }, Answer { rows, .. }, ..]
+                if *tag == format!("COPY {}", self.rows) =>
+            {
+                check_rewritten(rows.iter().flatten().flatten().next())
+            }
+            _ => Err(malformed()),
         }
-        let file = file.iter().flatten().flatten().next();
-        PostgresSession::check_file(scan.table.part(scan.range)?, file)
     }
 }
 

@@ -59,19 +59,25 @@ impl PostgresSession {
         answers.into_iter().nth_back(1).ok_or_else(|| internal("the server gave too few answers"))
     }
 
-    /// A query for the file that holds a part at this moment, whatever the snapshot.
-    pub(super) fn file_sql(part: &Part) -> String {
-        let name = part.file.as_ref().map_or("NULL".into(), |(name, _)| literal(name));
-        format!("pg_catalog.pg_relation_filenode({name}::regclass)")
-    }
-
+    /// SQL for the name of a table, among those just read, that the snapshot no longer covers.
+    ///
     /// `TRUNCATE` and a rewriting `ALTER TABLE` empty a table even for older snapshots, and
-    /// `VACUUM FULL` moves its rows. We hold no lock between ranges, so we look after each.
-    pub(super) fn check_file(part: &Part, now: Option<&String>) -> Result<()> {
-        match &part.file {
-            Some((name, file)) if Some(file) != now => Err(Reason::SnapshotUnavailable
-                .because(format!("{name} was truncated or rewritten after the snapshot"))),
-            _ => Ok(()),
+    /// `VACUUM FULL` moves its rows. We hold no lock between ranges, so we look after each. The
+    /// catalog is read in the snapshot, and `pg_relation_filenode` in the present.
+    pub(super) fn rewritten_sql(&self, part: &Part) -> String {
+        match (&part.file, &self.instant) {
+            (_, None) => "NULL".into(),
+            (Some((name, file)), _) => {
+                let (name, file) = (literal(name), literal(file));
+                format!("CASE WHEN pg_catalog.pg_relation_filenode({name}::regclass) <> {file} THEN {name} END")
+            }
+            // Behind a view, a query or a parent, only our own locks tell which tables were read.
+            (None, _) => "(SELECT l.relation::regclass FROM pg_catalog.pg_locks l \
+                LEFT JOIN pg_catalog.pg_class c ON c.oid = l.relation \
+                WHERE l.pid = pg_catalog.pg_backend_pid() AND l.locktype = 'relation' \
+                AND pg_catalog.pg_get_indexdef(l.relation) IS NULL \
+                AND (c.oid IS NULL OR c.relfilenode NOT IN (0, pg_catalog.pg_relation_filenode(c.oid))) LIMIT 1)"
+                .into(),
         }
     }
 
@@ -103,6 +109,14 @@ impl PostgresSession {
         }
         Ok(())
     }
+}
+
+pub(super) fn check_rewritten(name: Option<&String>) -> Result<()> {
+    let lost = |name| {
+        Reason::SnapshotUnavailable
+            .because(format!("{name} was truncated or rewritten after the snapshot"))
+    };
+    name.map(lost).map_or(Ok(()), Err)
 }
 
 #[async_trait]
@@ -171,11 +185,13 @@ impl Session for PostgresSession {
         let witness = table.witness.as_ref().map_or("0", |witness| &witness.sql);
         let list = format!(
             "count(*), coalesce(sum({witness}), 0), count(*) FILTER (WHERE {written}), {}",
-            Self::file_sql(part)
+            self.rewritten_sql(part)
         );
         let row = self.query(table, &table.select(&list, range)?).await?.pop().unwrap_or_default();
-        let [Some(rows), Some(witness), Some(written), file] = &row[..] else { return Ok(None) };
-        Self::check_file(part, file.as_ref())?;
+        let [Some(rows), Some(witness), Some(written), rewritten] = &row[..] else {
+            return Ok(None);
+        };
+        check_rewritten(rewritten.as_ref())?;
         Ok(Some(
             *rows == then.rows.to_string()
                 && *witness == then.witness.to_string()
