@@ -196,3 +196,28 @@ def test_the_run_record_adds_up_and_nothing_stored_holds_a_secret(db, project, b
     stored = b"".join(project.lake.contents("_lakelift").values()).decode()
     for secret in [db.secret["password"], *project.secrets["lake"].values()]:
         assert secret not in stored + ended.errors + json.dumps(ended.json)
+
+
+@pytest.mark.parametrize("codec", ["snappy", "zstd"])
+def test_readers_that_skip_by_statistics_skip_nothing_that_they_need(db, project, spark, codec):
+    db.sql("""CREATE TABLE t AS SELECT i AS id, i / 9000 AS phase, NULL::text AS nothing,
+        CASE WHEN i > 45000 THEN -i / 100.0 END::numeric(9,2) AS late,
+        repeat('한', 30) || lpad(i::text, 6, '0') AS long FROM generate_series(1, 70000) i""")
+    project.output["compression"] = codec
+    assert project.run().step["files"] == 1
+    frame = spark.read.parquet(str(project.lake.root / "raw/t"))
+    filters = [
+        "id = 40001",
+        "phase = 7",
+        "late IS NULL",
+        "late < -699.99",
+        "nothing IS NULL",
+        f"long > '{'한' * 30}069990'",
+    ]
+    for condition in filters:
+        expected = db.sql(f"SELECT count(*), sum(id) FROM t WHERE {condition}")
+        assert (
+            project.lake.duckdb("raw/t", f"SELECT count(*), sum(id) FROM t WHERE {condition}")
+            == expected
+        )
+        assert [tuple(frame.where(condition).selectExpr("count(*)", "sum(id)").first())] == expected

@@ -11,7 +11,7 @@ const PROCESS: u64 = 48 * MIB;
 const SESSION: u64 = 12 * MIB;
 const SMALLEST_ENCODER: u64 = 4 * MIB;
 /// Readers scan a row group of this size well, and larger ones gain little.
-const LARGEST_GROUP: u64 = 32 * MIB;
+const LARGEST_GROUP: u64 = 24 * MIB;
 const BATCH_ROWS: u64 = 8192;
 
 #[derive(Clone)]
@@ -37,7 +37,7 @@ impl Budget {
             // Eight groups or more to a file let it end close to its target.
             group_bytes: (encoder * 2 / 5).min(LARGEST_GROUP).min(file_size / 8),
             encoder,
-            uploads: (usable / 8).min(48 * MIB),
+            uploads: (usable / 8).min(32 * MIB),
             gate: Gate::new((encoder / 8).min(8 * MIB), usable * 40 / 100, usable * 3 / 4),
         }
     }

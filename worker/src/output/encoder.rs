@@ -3,22 +3,21 @@
 use std::sync::Arc;
 
 use arrow_array::ArrayRef;
-use arrow_schema::FieldRef;
-use parquet::arrow::arrow_writer::{
-    ArrowColumnChunk, ArrowColumnWriter, ArrowRowGroupWriterFactory, compute_leaves,
-};
+use parquet::arrow::arrow_writer::ArrowRowGroupWriterFactory;
 use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterPropertiesBuilder};
 use parquet::file::writer::SerializedFileWriter;
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use super::Format;
+use super::column::{Chunk, ColumnWriter};
+use super::flat::FlatWriter;
 use super::sample::is_varied;
 use crate::{Result, internal};
 
 /// An encoded row group, which any file of the same format can take.
 pub(crate) struct RowGroup {
-    pub(super) chunks: Vec<ArrowColumnChunk>,
+    pub(super) chunks: Vec<Chunk>,
     pub(crate) rows: u64,
     pub(crate) bytes: u64,
 }
@@ -34,47 +33,55 @@ pub(crate) struct Encoder {
     memory: u64,
 }
 
-/// Some of the columns, each with its place, its field and the writers of its leaves.
+/// Some of the columns, each with its place.
 #[derive(Default)]
-struct Lane(Vec<(usize, FieldRef, Vec<ArrowColumnWriter>)>);
+struct Lane(Vec<(usize, ColumnWriter)>);
 
 impl Encoder {
     /// An encoder for rows like the `first`, which may keep `threads` threads busy.
     pub(crate) fn new(format: &Format, first: &[ArrayRef], threads: usize) -> Result<Self> {
         let mut properties = format.properties();
+        let mut flat: Vec<_> = first.iter().map(|_| None).collect();
         for (leaf, column) in format.parquet.columns().iter().enumerate() {
-            if is_varied(&first[format.parquet.get_column_root_idx(leaf)]) {
-                properties = properties.set_column_dictionary_enabled(column.path().clone(), false);
-            }
+            let root = format.parquet.get_column_root_idx(leaf);
+            let with_dictionary = !is_varied(&first[root]);
+            flat[root] = FlatWriter::new(
+                column.clone(),
+                first[root].data_type(),
+                format.compression,
+                with_dictionary,
+            );
+            properties = properties.set_column_dictionary_enabled(
+                column.path().clone(),
+                with_dictionary && flat[root].is_none(),
+            );
         }
-        Self::with(format, properties, threads)
+        let ours_first = |(library, flat): (_, Option<_>)| {
+            flat.map_or(library, |flat| ColumnWriter::Flat(Box::new(flat)))
+        };
+        Ok(Self::with(
+            library_writers(format, properties)?.into_iter().zip(flat).map(ours_first).collect(),
+            threads,
+        ))
     }
 
     /// An encoder for very large values. A dictionary and statistics would each copy them again.
     pub(crate) fn frugal(format: &Format) -> Result<Self> {
         let properties = format.properties().set_dictionary_enabled(false);
-        Self::with(format, properties.set_statistics_enabled(EnabledStatistics::None), 1)
+        Ok(Self::with(
+            library_writers(format, properties.set_statistics_enabled(EnabledStatistics::None))?,
+            1,
+        ))
     }
 
-    fn with(format: &Format, properties: WriterPropertiesBuilder, threads: usize) -> Result<Self> {
-        let (root, properties) = (format.parquet.root_schema_ptr(), Arc::new(properties.build()));
-        let file =
-            SerializedFileWriter::new(std::io::sink(), root, properties).map_err(internal)?;
-        let factory = ArrowRowGroupWriterFactory::new(&file, format.arrow.clone());
-        let fields = format.arrow.fields().iter().cloned().enumerate();
-        let mut columns: Vec<_> = fields.map(|(index, field)| (index, field, Vec::new())).collect();
-        for (leaf, writer) in
-            factory.create_column_writers(0).map_err(internal)?.into_iter().enumerate()
-        {
-            columns[format.parquet.get_column_root_idx(leaf)].2.push(writer);
-        }
+    fn with(columns: Vec<ColumnWriter>, threads: usize) -> Self {
         let mut idle = Vec::new();
         idle.resize_with(threads.clamp(1, columns.len().max(1)), Lane::default);
-        for column in columns {
+        for column in columns.into_iter().enumerate() {
             let lane = column.0 % idle.len();
             idle[lane].0.push(column);
         }
-        Ok(Self { idle, busy: Vec::new(), threaded: threads > 1, rows: 0, bytes: 0, memory: 0 })
+        Self { idle, busy: Vec::new(), threaded: threads > 1, rows: 0, bytes: 0, memory: 0 }
     }
 
     pub(crate) async fn write(&mut self, rows: usize, columns: Vec<ArrayRef>) -> Result<()> {
@@ -83,9 +90,9 @@ impl Encoder {
         if !self.threaded {
             self.idle.iter_mut().try_for_each(|lane| lane.write(&columns)).map_err(internal)?;
         }
-        let writers = self.idle.iter().flat_map(|lane| &lane.0).flat_map(|column| &column.2);
-        self.bytes = writers.clone().map(|writer| writer.get_estimated_total_bytes() as u64).sum();
-        self.memory = writers.map(|writer| writer.memory_size() as u64).sum();
+        let writers = self.idle.iter().flat_map(|lane| &lane.0).map(|column| &column.1);
+        self.bytes = writers.clone().map(|writer| writer.bytes() as u64).sum();
+        self.memory = writers.map(|writer| writer.memory() as u64).sum();
         if self.threaded {
             let columns: Arc<[ArrayRef]> = columns.into();
             for mut lane in self.idle.drain(..) {
@@ -113,10 +120,10 @@ impl Encoder {
         self.gather().await?;
         let mut columns: Vec<_> = self.idle.into_iter().flat_map(|lane| lane.0).collect();
         columns.sort_by_key(|column| column.0);
-        let writers = columns.into_iter().flat_map(|column| column.2);
-        let chunks: Result<Vec<_>, _> = writers.map(ArrowColumnWriter::close).collect();
-        let chunks = chunks.map_err(internal)?;
-        let bytes = chunks.iter().map(|chunk| chunk.close().bytes_written).sum();
+        let chunks: Result<Vec<_>, _> =
+            columns.into_iter().map(|column| column.1.close()).collect();
+        let chunks: Vec<_> = chunks.map_err(internal)?.into_iter().flatten().collect();
+        let bytes = chunks.iter().map(Chunk::bytes).sum();
         Ok(RowGroup { chunks, rows: self.rows, bytes })
     }
 
@@ -130,11 +137,27 @@ impl Encoder {
 
 impl Lane {
     fn write(&mut self, columns: &[ArrayRef]) -> Result<(), ParquetError> {
-        for (index, field, writers) in &mut self.0 {
-            for (writer, leaf) in writers.iter_mut().zip(compute_leaves(field, &columns[*index])?) {
-                writer.write(&leaf)?;
-            }
-        }
-        Ok(())
+        self.0.iter_mut().try_for_each(|(index, writer)| writer.write(&columns[*index]))
     }
+}
+
+fn library_writers(
+    format: &Format,
+    properties: WriterPropertiesBuilder,
+) -> Result<Vec<ColumnWriter>> {
+    let (root, properties) = (format.parquet.root_schema_ptr(), Arc::new(properties.build()));
+    let file = SerializedFileWriter::new(std::io::sink(), root, properties).map_err(internal)?;
+    let writers =
+        ArrowRowGroupWriterFactory::new(&file, format.arrow.clone()).create_column_writers(0);
+    let mut leaves: Vec<_> = format.arrow.fields().iter().map(|_| Vec::new()).collect();
+    for (leaf, writer) in writers.map_err(internal)?.into_iter().enumerate() {
+        leaves[format.parquet.get_column_root_idx(leaf)].push(writer);
+    }
+    Ok(format
+        .arrow
+        .fields()
+        .iter()
+        .zip(leaves)
+        .map(|(field, leaves)| ColumnWriter::Library(field.clone(), leaves))
+        .collect())
 }

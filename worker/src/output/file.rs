@@ -46,10 +46,7 @@ impl ParquetFile {
         self.chunks += group.chunks.len();
         let splice = || -> Result<_, ParquetError> {
             let mut writer = self.writer.next_row_group()?;
-            group
-                .chunks
-                .into_iter()
-                .try_for_each(|chunk| chunk.append_to_row_group(&mut writer))?;
+            group.chunks.into_iter().try_for_each(|chunk| chunk.append_to(&mut writer))?;
             writer.close()
         };
         splice().map_err(internal)?;

@@ -1,7 +1,9 @@
 //! Parquet files, made from row groups that many sessions encode side by side.
 
+mod column;
 mod encoder;
 mod file;
+mod flat;
 mod sample;
 
 use std::sync::Arc;

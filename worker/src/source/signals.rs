@@ -34,8 +34,9 @@ pub(crate) struct Gate {
     largest: u64,
 }
 
-/// How many copies of a large value can exist at once between the socket and the store.
-const COPIES: u64 = 5;
+/// How many copies of a large value can be resident at once between the socket and the store,
+/// with those that the allocator has not given back yet.
+const COPIES: u64 = 7;
 
 impl Gate {
     /// Rows above `ordinary` bytes share `shared` bytes, and one alone may use `most`.
