@@ -37,7 +37,7 @@ impl Budget {
             // Eight groups or more to a file let it end close to its target.
             group_bytes: (encoder * 2 / 5).min(LARGEST_GROUP).min(file_size / 8),
             encoder,
-            uploads: (usable / 8).min(32 * MIB),
+            uploads: (usable / 8).min(32 * MIB).max(usable / 32).min(256 * MIB),
             gate: Gate::new((encoder / 8).min(8 * MIB), usable * 40 / 100, usable * 3 / 4),
         }
     }

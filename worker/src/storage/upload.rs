@@ -17,6 +17,8 @@ use crate::{Result, internal};
 const SMALLEST_PART: u64 = 8 * MIB;
 /// Half of S3's limit, so a file has room to overshoot its target.
 const MOST_PARTS: u64 = 5_000;
+/// Parts in flight count by their size in these, so that many small files go up at once.
+const SLOT: u64 = MIB;
 
 pub(super) struct Part {
     pub(super) index: usize,
@@ -35,7 +37,7 @@ pub(crate) struct Uploader {
 impl Uploader {
     pub(crate) fn new(storage: Storage, file_size: u64, memory: u64) -> Self {
         let part_size = (file_size / MOST_PARTS).next_multiple_of(MIB).max(SMALLEST_PART);
-        let in_flight = Arc::new(Semaphore::new((memory / part_size).clamp(1, 64) as usize));
+        let in_flight = Arc::new(Semaphore::new(memory.max(part_size).div_ceil(SLOT) as usize));
         Self { storage, part_size: part_size as usize, in_flight }
     }
 
@@ -104,7 +106,8 @@ impl Upload {
     }
 
     async fn send(&mut self, length: usize) -> Result<()> {
-        let permit = self.uploader.in_flight.clone().acquire_owned().await.map_err(internal)?;
+        let slots = (length as u64).div_ceil(SLOT).max(1) as u32;
+        let permit = self.uploader.in_flight.clone().acquire_many_owned(slots).await.map_err(internal)?;
         while let Some(joined) = self.sending.try_join_next() {
             self.note(joined.map_err(internal)??);
         }
