@@ -41,7 +41,7 @@ class Postgres:
         self.process = ExitStack()
 
     def tool(self, name: str, *arguments: str) -> None:
-        command = [BINARIES[self.version] / name, *arguments]
+        command = [str(BINARIES[self.version] / name), *arguments]
         subprocess.run(
             command, cwd=self.folder, check=True, capture_output=True, **as_user("postgres")
         )

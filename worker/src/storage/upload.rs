@@ -107,7 +107,8 @@ impl Upload {
 
     async fn send(&mut self, length: usize) -> Result<()> {
         let slots = (length as u64).div_ceil(SLOT).max(1) as u32;
-        let permit = self.uploader.in_flight.clone().acquire_many_owned(slots).await.map_err(internal)?;
+        let permit =
+            self.uploader.in_flight.clone().acquire_many_owned(slots).await.map_err(internal)?;
         while let Some(joined) = self.sending.try_join_next() {
             self.note(joined.map_err(internal)??);
         }
