@@ -32,7 +32,7 @@ pub(crate) fn demo(
             .because(format!("cannot make the demo in {}: {error:#}", folder.display()))
     })?;
     display.say(format!(
-        "Running {}, which copies the SQLite database beside it.\n",
+        "Running {}, which copies the SQLite database beside it, joins and nests.\n",
         manifest.display()
     ));
     let mut arguments = run::Arguments::default();
@@ -40,7 +40,7 @@ pub(crate) fn demo(
     let code = run::run(&arguments, display)?;
     if code == ExitCode::SUCCESS {
         display.say(format!(
-            "\nThe Parquet is in {}. Edit the manifest, and then:\n  lakelift run {}",
+            "\nThe Parquet is in {}. Look at it with:\n  lakelift query {} 'SELECT * FROM orders LIMIT 3'",
             folder.join("lake").display(),
             manifest.display()
         ));

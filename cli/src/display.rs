@@ -93,7 +93,9 @@ impl Display {
 
     pub(crate) fn step(&self, report: &StepReport) {
         let StepReport { step, progress, datasets, seconds, .. } = report;
-        let size = size(progress.rows_written as u64, progress.files as u64, progress.bytes as u64);
+        let rows =
+            datasets.iter().filter(|dataset| !dataset.set_aside).map(|dataset| dataset.rows).sum();
+        let size = size(rows, progress.files as u64, progress.bytes as u64);
         match (&report.error, report.outcome) {
             (Some(failure), _) => {
                 return print(io::stderr(), format!("error: step `{step}`: {failure}"));
@@ -105,6 +107,18 @@ impl Display {
             self.say(format!(
                 "  {} kept from an earlier run",
                 counted(progress.rows_reused as u64, "row")
+            ));
+        }
+        if progress.rows_set_aside + progress.rows_dropped > 0 {
+            let count = |rows: i64| HumanCount(rows as u64);
+            let (written, aside, dropped) = (
+                count(progress.rows_written),
+                count(progress.rows_set_aside),
+                count(progress.rows_dropped),
+            );
+            self.say(format!(
+                "  {} rows read: {written} written, {aside} set aside, {dropped} dropped",
+                count(progress.rows_read)
             ));
         }
         let shown = &datasets[..datasets.len().min(MOST_DATASETS)];

@@ -67,6 +67,7 @@ fn run(display: &Display) -> Result<StepReport, Failure> {
             connection.name
         ));
     }
+    crate::allocator::suit(&task);
     runtime::block_on(cores, &context.stop, async {
         tokio::spawn(serve_progress(context.meter.clone()));
         display.follow(&task.name, &context.meter, lakelift_worker::run(&task, &context)).await

@@ -1,5 +1,6 @@
 //! The `lakelift` command: what users run, and what driver pods run.
 
+mod allocator;
 mod check;
 mod demo;
 mod display;
@@ -8,6 +9,7 @@ mod failure;
 mod init;
 mod manifest;
 mod plan;
+mod query;
 mod run;
 mod runtime;
 mod scope;
@@ -18,9 +20,6 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use display::{Display, Output};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Moves a relational database into a data lake, from one manifest.
 #[derive(Parser)]
@@ -51,6 +50,8 @@ enum Command {
     Run(run::Arguments),
     /// Compare the lake with the database, and name the keys that differ
     Verify(scope::Scope),
+    /// Run SQL over a manifest's published datasets
+    Query(query::Arguments),
     /// Run one step in a pod. The operator starts this
     #[command(hide = true)]
     Driver,
@@ -66,6 +67,7 @@ fn main() -> ExitCode {
         Command::Init(arguments) => init::init(&arguments, &display),
         Command::Plan(scope) => plan::plan(&scope, &display),
         Command::Verify(scope) => verify::verify(&scope, &display),
+        Command::Query(arguments) => query::query(arguments, &display),
         Command::Driver => return driver::drive(&display),
     };
     ending.unwrap_or_else(|refusal| {

@@ -9,19 +9,38 @@ use serde_json::json;
 use crate::display::{Display, counted};
 use crate::failure::Refusal;
 use crate::manifest::Manifest;
-use crate::scope::{Scope, look};
+use crate::scope::{Found, Scope, look};
 
 pub(crate) fn plan(scope: &Scope, display: &Display) -> Result<ExitCode, Refusal> {
     let manifest = Manifest::load(&scope.files)?;
-    let mut steps = Vec::new();
+    let mut steps = Vec::<Found<StepPlan>>::new();
     for (task, context) in scope.steps(&manifest)? {
-        let step = look(task, &context, display, lakelift_worker::plan(task, &context))?;
+        let mut step = look(task, &context, display, lakelift_worker::plan(task, &context))?;
+        // A step whose input gets a new version runs again too.
+        if step.found.action == Action::Skip
+            && steps.iter().any(|earlier| {
+                task.needs.contains(&earlier.step) && earlier.found.action != Action::Skip
+            })
+        {
+            step.found.action = Action::Replace;
+        }
+        if let Some(derived) = &step.found.derived {
+            display.say(&step.step);
+            for column in &derived.columns {
+                display.say(format!("    {}  {}", column.name, column.lake_type));
+            }
+            display.say(format!("  Plan: {}\n", indented(&derived.query_plan)));
+        }
         step.found.tables.iter().for_each(|table| show(&step.step, table, display));
         display.say(summary(&step.step, &step.found));
         steps.push(step);
     }
     display.json(&json!({"name": manifest.name, "steps": steps}));
     Ok(ExitCode::SUCCESS)
+}
+
+fn indented(text: &str) -> String {
+    text.replace('\n', "\n        ")
 }
 
 fn summary(step: &str, plan: &StepPlan) -> String {
@@ -34,6 +53,9 @@ fn summary(step: &str, plan: &StepPlan) -> String {
         ),
         Action::Skip => "up to date, so a run would leave".into(),
     };
+    if plan.tables.is_empty() {
+        return format!("{step}: {action} its result");
+    }
     let rows = plan.tables.iter().map(|table| table.rows_estimated).sum();
     format!(
         "{step}: {action} {} of about {}",
@@ -68,7 +90,6 @@ fn show(step: &str, table: &TablePlan, display: &Display) {
             column.name, column.source_type, column.lake_type
         ));
     }
-    let indented = |text: &str| text.replace('\n', "\n        ");
     display.say(format!(
         "  SQL:  {}\n  Plan: {}\n",
         indented(&table.sql),

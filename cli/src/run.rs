@@ -34,6 +34,7 @@ pub(crate) fn run(arguments: &Arguments, display: &Display) -> Result<ExitCode, 
     let mut steps = Vec::new();
     for (task, mut context) in arguments.scope.steps(&manifest)? {
         context.again = arguments.again;
+        crate::allocator::suit(task);
         let work = display.follow(&task.name, &context.meter, lakelift_worker::run(task, &context));
         let report = runtime::block_on(context.cores, &context.stop, work)?;
         display.step(&report);

@@ -51,7 +51,7 @@ impl Scope {
             let cores = runtime::threads(self.cores.or(task.resources.millicores));
             let memory = self.memory.unwrap_or(task.resources.memory);
             let mut context = Context::new(manifest.folder.clone(), cores, memory);
-            (context.secrets, context.stop) = (manifest.secrets(task)?, stop.clone());
+            (context.secrets, context.stop) = (manifest.secrets(task.secrets())?, stop.clone());
             Ok((task, context))
         };
         let chosen = |task: &&Task| self.step.as_ref().is_none_or(|step| *step == task.name);

@@ -22,7 +22,10 @@ struct Verified {
 pub(crate) fn verify(scope: &Scope, display: &Display) -> Result<ExitCode, Refusal> {
     let manifest = Manifest::load(&scope.files)?;
     let (mut steps, mut equal) = (Vec::new(), true);
-    for (task, context) in scope.steps(&manifest)? {
+    // Only a dump has a source to compare with.
+    for (task, context) in
+        scope.steps(&manifest)?.into_iter().filter(|(task, _)| task.connection().is_some())
+    {
         let verified = lakelift_worker::verify(task, &context).map_ok(|tables| Verified { tables });
         let step = look(task, &context, display, verified)?;
         let (same, differing): (Vec<_>, Vec<_>) =

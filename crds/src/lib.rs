@@ -13,6 +13,7 @@ mod problem;
 pub mod quantity;
 pub mod report;
 pub mod spec;
+pub mod sql;
 pub mod status;
 pub mod task;
 mod value_type;

@@ -89,6 +89,9 @@ pub enum Outcome {
 pub struct DatasetReport {
     pub name: String,
     pub url: String,
+    /// Whether it holds rows that a `nest` kept apart.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub set_aside: bool,
     pub rows: u64,
     pub files: u64,
     pub bytes: u64,
@@ -137,7 +140,13 @@ pub enum Reason {
     LedgerUnreadable,
     /// The work does not fit in `memory`.
     OutOfMemory,
-    /// There is nothing to verify: the step has not been published as it is now defined.
+    /// A step's SQL or columns are wrong, or its SQL fails on the data.
+    QueryFailed,
+    /// An entry of `files` names no file, or one that cannot be read as it says.
+    InputUnreadable,
+    /// A `nest` met a row that the manifest does not allow.
+    RowRefused,
+    /// A step that is to be read or verified has not been published.
     NotPublished,
     /// Another run of the step took over.
     Replaced,

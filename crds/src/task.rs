@@ -1,11 +1,12 @@
 //! A step after checking: parsed, with defaults filled in, and with all that it refers to.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use crate::ValueType;
 use crate::location::{Database, Store};
-use crate::spec::{Compression, Consistency, OnUnrepresentable};
+use crate::spec::{Compression, Consistency, FileFormat, Leftover, OnUnrepresentable};
+use crate::sql::{DatasetName, Sql};
 
 /// One checked step. Only [`MigrationSpec::check`](crate::MigrationSpec::check) and
 /// [`JobSpec::check`](crate::JobSpec::check) make one.
@@ -18,6 +19,8 @@ pub struct Task {
     /// The steps whose datasets this one reads.
     pub needs: Vec<String>,
     pub storage: Storage,
+    /// All the manifest's, whether or not the step reads them.
+    pub files: Vec<Files>,
     pub resources: Resources,
     pub output: Output,
     pub work: Work,
@@ -28,7 +31,17 @@ impl Task {
     pub fn connection(&self) -> Option<&Connection> {
         match &self.work {
             Work::Dump(dump) => Some(&dump.connection),
+            Work::Derive(_) => None,
         }
+    }
+
+    /// The entries of `files` that the step reads.
+    pub fn files_read(&self) -> impl Iterator<Item = &Files> {
+        let reads = match &self.work {
+            Work::Dump(_) => BTreeSet::new(),
+            Work::Derive(derivation) => derivation.reads(),
+        };
+        self.files.iter().filter(move |files| reads.contains(&files.name.as_str().into()))
     }
 
     /// The names of the Secrets that the step reads, sorted, each once.
@@ -36,6 +49,7 @@ impl Task {
         let connection = self.connection().and_then(|connection| connection.secret.as_deref());
         let mut names: Vec<_> =
             self.storage.secret.as_deref().into_iter().chain(connection).collect();
+        names.extend(self.files_read().filter_map(|files| files.location.secret.as_deref()));
         names.sort_unstable();
         names.dedup();
         names
@@ -45,6 +59,29 @@ impl Task {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Work {
     Dump(Dump),
+    Derive(Derivation),
+}
+
+/// Work on datasets that are in the lake already.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Derivation {
+    Sql(Sql),
+    Nest(Nest),
+}
+
+impl Derivation {
+    pub fn reads(&self) -> BTreeSet<DatasetName> {
+        match self {
+            Self::Sql(sql) => sql.reads.clone(),
+            Self::Nest(nest) => nest
+                .children
+                .iter()
+                .map(|child| &child.from)
+                .chain([&nest.parent])
+                .cloned()
+                .collect(),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -68,6 +105,8 @@ pub struct Resources {
 pub struct Output {
     pub target_file_size: u64,
     pub compression: Compression,
+    pub partition_by: Vec<String>,
+    pub sort_by: Vec<Order>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -111,5 +150,80 @@ pub struct TableRule {
 impl TableRule {
     pub fn is_pattern(&self) -> bool {
         self.query.is_none() && self.name.contains(['*', '?'])
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Nest {
+    pub parent: DatasetName,
+    pub key: Vec<String>,
+    pub children: Vec<Child>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Child {
+    pub from: DatasetName,
+    pub name: String,
+    pub key: Vec<String>,
+    pub order_by: Vec<Order>,
+    pub max_per_key: Option<u64>,
+    pub one: bool,
+    pub overflow: Leftover,
+    pub orphans: Leftover,
+}
+
+impl Child {
+    /// Whether any of its rows can be set aside.
+    pub fn keeps_leftovers(&self) -> bool {
+        self.orphans == Leftover::Keep
+            || self.max_per_key.is_some() && self.overflow == Leftover::Keep
+    }
+}
+
+/// A dataset that exists already.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Files {
+    pub name: String,
+    /// A digest of the entry as written, less its credentials and the store's options.
+    pub definition: String,
+    /// Its path may hold wildcards.
+    pub location: Storage,
+    pub format: FileFormat,
+    pub column_types: BTreeMap<String, ValueType>,
+    pub sample_rows: u64,
+    /// A name in the WHATWG Encoding Standard.
+    pub encoding: &'static str,
+    pub delimiter: Option<u8>,
+    pub skip_lines: u64,
+    pub columns: Vec<String>,
+    pub date_format: Option<String>,
+}
+
+/// A column to sort by.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Order {
+    pub column: String,
+    pub descending: bool,
+}
+
+impl Order {
+    pub fn ascending(column: &str) -> Self {
+        Self { column: column.into(), descending: false }
+    }
+}
+
+/// Reads `line_no`, `line_no asc` or `line_no desc`.
+impl From<&str> for Order {
+    fn from(text: &str) -> Self {
+        match text.rsplit_once(' ').map(|(column, word)| (column.trim_end(), word.to_lowercase())) {
+            Some((column, word)) if word == "asc" || word == "desc" => {
+                Self { column: column.into(), descending: word == "desc" }
+            }
+            _ => Self::ascending(text),
+        }
     }
 }

@@ -31,6 +31,11 @@ class Ended:
         assert self.code == 0, self.errors
         return self.json["steps"][0]
 
+    @property
+    def steps(self) -> dict[str, dict[str, Any]]:
+        assert self.code == 0, self.errors
+        return {step["step"]: step for step in self.json["steps"]}
+
     def failure(self, reason: str) -> str:
         """The message of the one error, which the terminal shows too."""
         assert self.code in (1, 2) and self.json["error"]["reason"] == reason, self.errors

@@ -121,7 +121,7 @@ def test_what_cel_cannot_see_stalls_the_migration_and_starts_no_pod(project, nam
         (lambda p: p.dump.update(connection="other"), "must name an entry of spec.connections"),
         (lambda p: p.dump.update(tabels=[]), 'unknown field "spec.steps[0].dump.tabels"'),
         (lambda p: p.spec["steps"].append(p.spec["steps"][0]), "spec.steps[1]: Duplicate value"),
-        (lambda p: p.spec["steps"].append({"name": "idle"}), "a step needs dump"),
+        (lambda p: p.spec["steps"].append({"name": "idle"}), "a step needs one of dump"),
         (lambda p: p.spec["connections"].append({"name": "x"}), "give url, or a secretRef"),
     ],
 )

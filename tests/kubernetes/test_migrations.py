@@ -47,6 +47,26 @@ def test_the_example_dumps_postgresql_to_s3_from_a_restricted_pod(
     assert not any(secret in everything for secret in [db.secret["password"], *KEYS.values()])
 
 
+def test_sql_and_nest_run_after_the_dump_and_again_after_an_edit(db, bucket, project, namespace):
+    make_events(db, 4)
+    groups = {"name": "groups", "sql": "SELECT DISTINCT version FROM raw.events"}
+    child = {"from": "raw.events", "as": "events", "orderBy": ["id desc"]}
+    nest = {"parent": "groups", "key": ["version"], "children": [child]}
+    project.spec["steps"][:0] = [{"name": "nested", "nest": nest}, groups]
+    ids = "SELECT version, [event.id FOR event IN events] FROM t"
+    namespace.apply(*project.documents())
+    assert namespace.ending()["phase"] == "Complete"
+    assert project.lake.duckdb("nested", ids) == [(0, [4, 3, 2, 1])]
+
+    bucket.client().put_object(Bucket=bucket.name, Key="in/a.csv", Body=b"version\n1\n")
+    project.spec["files"] = [{"name": "more", "url": f"s3://{bucket.name}/in/", "format": "csv"}]
+    dumped, groups["sql"] = project.lake.published(), "SELECT * FROM more"
+    namespace.apply(*project.documents())
+    assert namespace.ending()["phase"] == "Complete"
+    assert project.lake.duckdb("nested", ids) == [(1, [])]
+    assert project.lake.published() == dumped
+
+
 def start_slowly(db, project, namespace):
     """Returns once the status shows live progress from the middle of the dump."""
     make_events(db, 60_000)

@@ -1,12 +1,13 @@
 //! Looks at a step, its database and its storage, and changes none of them.
 
 use lakelift_crds::report::Reason;
-use lakelift_crds::task::Task;
+use lakelift_crds::task::{Task, Work};
 use serde::Serialize;
 
-use crate::dump::{TablePlan, TableSurvey, TableVerdict};
+use crate::derive::DerivedPlan;
+use crate::dump::{Dump, TablePlan, TableSurvey, TableVerdict};
 use crate::ledger::{Ledger, Standing, files};
-use crate::step::work;
+use crate::step::Job;
 use crate::storage::Storage;
 use crate::{Context, Result};
 
@@ -18,7 +19,11 @@ pub struct StepPlan {
     pub action: Action,
     /// The rows in files that an unfinished run has left. They are kept if they still hold.
     pub rows_finished: u64,
+    /// Those of a dump.
     pub tables: Vec<TablePlan>,
+    /// For a `sql` or `nest` step whose inputs are published.
+    #[serde(flatten)]
+    pub derived: Option<DerivedPlan>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -34,7 +39,10 @@ pub enum Action {
 
 pub async fn plan(task: &Task, context: &Context) -> Result<StepPlan> {
     let storage = Storage::open(&task.storage, context)?;
-    let (dump, identity) = work(task, context)?;
+    let (job, identity) = match Job::new(task, context, &storage).await {
+        Err(failure) if failure.reason == Reason::NotPublished => (None, String::new()),
+        found => found.map(|(job, identity)| (Some(job), identity))?,
+    };
     let ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
     let pending = ledger.state.pending.as_ref().filter(|pending| pending.identity == identity);
     let action = match (ledger.inspect().await?, &ledger.state.published) {
@@ -48,22 +56,27 @@ pub async fn plan(task: &Task, context: &Context) -> Result<StepPlan> {
     };
     let rows_finished =
         pending.map_or(0, |pending| files(&pending.units).map(|file| file.rows).sum());
-    Ok(StepPlan {
-        action,
-        rows_finished,
-        tables: dump.preview(|folder| storage.url(folder)).await?,
-    })
+    let mut plan = StepPlan { action, rows_finished, tables: Vec::new(), derived: None };
+    match job {
+        Some(Job::Dump(dump)) => plan.tables = dump.preview(|folder| storage.url(folder)).await?,
+        Some(Job::Derive(derive)) => plan.derived = Some(derive.preview().await?),
+        None => {}
+    }
+    Ok(plan)
 }
 
 /// The tables of a step's database, with whatever would stop a dump of each.
 pub async fn survey(task: &Task, context: &Context) -> Result<Vec<TableSurvey>> {
-    work(task, context)?.0.survey().await
+    let Work::Dump(dump) = &task.work else { return Ok(Vec::new()) };
+    Dump::new(task, dump, context)?.survey().await
 }
 
 /// Compares each published table with the database as it is now.
 pub async fn verify(task: &Task, context: &Context) -> Result<Vec<TableVerdict>> {
     let storage = Storage::open(&task.storage, context)?;
-    let (dump, identity) = work(task, context)?;
+    let (Job::Dump(dump), identity) = Job::new(task, context, &storage).await? else {
+        return Ok(Vec::new());
+    };
     let ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
     let published = ledger
         .state

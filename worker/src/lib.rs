@@ -1,11 +1,15 @@
 //! Lakelift's data plane. It runs one checked step, the same way in a pod and on a laptop.
 //!
 //! Data flows one way: a `source` decodes into `values`, `dump` cuts the work and retries it,
+//! or else the `engine` reads datasets and `files` for `derive`. Then
 //! `output` encodes Parquet, `storage` stages it, and the `ledger` decides what is published.
 
 mod backoff;
 mod context;
+mod derive;
 mod dump;
+mod engine;
+mod files;
 mod inspect;
 mod ledger;
 mod meter;
@@ -17,6 +21,7 @@ mod storage;
 mod values;
 
 pub use context::Context;
+pub use derive::{DerivedColumn, DerivedPlan, QueryResult, query};
 pub use dump::{
     Cause, ColumnPlan, Difference, DifferenceKind, TablePlan, TableSurvey, TableVerdict,
 };
@@ -32,6 +37,10 @@ type Result<T, E = Failure> = std::result::Result<T, E>;
 /// Reports what only a fault of ours can cause.
 fn internal(error: impl std::fmt::Display) -> Failure {
     Reason::Internal.because(format!("{error}. This is a fault in Lakelift; please report it"))
+}
+
+fn interrupted() -> Failure {
+    Reason::Interrupted.because("stopped by a signal. Finished work is kept; run again to resume")
 }
 
 /// Locks state that is only ever changed in single steps, so a panic elsewhere leaves it sound.

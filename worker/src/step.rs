@@ -8,8 +8,9 @@ use lakelift_crds::report::{DatasetReport, Outcome, Progress, Reason, StepReport
 use lakelift_crds::task::{Task, Work};
 use serde::Serialize;
 
+use crate::derive::Derive;
 use crate::dump::Dump;
-use crate::ledger::{FORMAT, Ledger, Standing, Unit, files};
+use crate::ledger::{FORMAT, Ledger, Standing, Unit};
 use crate::storage::{OWN_FOLDER, Storage};
 use crate::{Context, Result, internal};
 
@@ -69,17 +70,18 @@ impl Run<'_> {
     async fn complete(&mut self) -> Result<(Outcome, Vec<DatasetReport>)> {
         let (task, context) = (self.task, self.context);
         let storage = self.storage.insert(Storage::open(&task.storage, context)?).clone();
-        let (dump, identity) = work(task, context)?;
+        let found = context.stop.run_until_cancelled(Job::new(task, context, &storage)).await;
+        let (job, identity) = found.ok_or_else(crate::interrupted)??;
 
         let decided = context.stop.run_until_cancelled(self.decide(&storage, &identity)).await;
-        let (mut ledger, decided) = decided.ok_or_else(crate::dump::interrupted)??;
+        let (mut ledger, decided) = decided.ok_or_else(crate::interrupted)??;
         let outcome = match decided {
             Some(outcome) => {
-                let rows = files(ledger.state.published_units()).map(|file| file.rows as i64).sum();
+                let rows = totals(ledger.state.published_units()).rows_read;
                 context.meter.update(|progress| progress.rows_reused = rows);
                 Ok(outcome)
             }
-            None => match dump.run(&storage, &mut ledger, &identity).await {
+            None => match job.run(&storage, &mut ledger, &identity).await {
                 Ok(()) => ledger.publish().await.map(|()| Outcome::Published),
                 Err(failure) => Err(failure),
             },
@@ -144,26 +146,56 @@ impl Run<'_> {
     }
 }
 
-/// A step's work, and the identity under which the ledger knows it.
-pub(crate) fn work<'a>(task: &'a Task, context: &'a Context) -> Result<(Dump<'a>, String)> {
-    let Work::Dump(dump) = &task.work;
-    let dump = Dump::new(task, dump, context)?;
-    let identity = digest(&(&task.definition, dump.input()));
-    Ok((dump, identity))
+/// A step's work, with what it reads found.
+pub(crate) enum Job<'a> {
+    Dump(Dump<'a>),
+    Derive(Derive<'a>),
+}
+
+impl<'a> Job<'a> {
+    /// Also gives the identity under which the ledger knows the work.
+    pub(crate) async fn new(
+        task: &'a Task,
+        context: &'a Context,
+        storage: &Storage,
+    ) -> Result<(Self, String)> {
+        let job = match &task.work {
+            Work::Dump(dump) => Self::Dump(Dump::new(task, dump, context)?),
+            Work::Derive(derivation) => {
+                Self::Derive(Derive::new(task, derivation, context, storage).await?)
+            }
+        };
+        let input = match &job {
+            Self::Dump(dump) => dump.input(),
+            Self::Derive(derive) => derive.input(),
+        };
+        Ok((job, digest(&(&task.definition, input))))
+    }
+
+    async fn run(&self, storage: &Storage, ledger: &mut Ledger, identity: &str) -> Result<()> {
+        match self {
+            Self::Dump(dump) => dump.run(storage, ledger, identity).await,
+            Self::Derive(derive) => derive.run(storage, ledger, identity).await,
+        }
+    }
 }
 
 /// The figures of finished units.
 pub(crate) fn totals(units: &[Unit]) -> Progress {
-    let rows = files(units).map(|file| file.rows as i64).sum();
-    let nulled = units.iter().flat_map(|unit| unit.values_nulled.values());
-    Progress {
-        rows_read: rows,
-        rows_written: rows,
-        values_nulled: nulled.sum::<u64>() as i64,
-        files: files(units).count() as i64,
-        bytes: files(units).map(|file| file.bytes as i64).sum(),
-        ..Progress::default()
-    }
+    let of_unit = |unit: &Unit| {
+        let rows = unit.files.iter().map(|file| file.rows).sum::<u64>() + unit.rows_nested;
+        Progress {
+            rows_read: (rows + unit.rows_dropped) as i64,
+            rows_written: if unit.set_aside { 0 } else { rows as i64 },
+            rows_set_aside: if unit.set_aside { rows as i64 } else { 0 },
+            rows_dropped: unit.rows_dropped as i64,
+            values_nulled: unit.values_nulled.values().sum::<u64>() as i64,
+            files: unit.files.len() as i64,
+            bytes: unit.files.iter().map(|file| file.bytes as i64).sum(),
+            ..Progress::default()
+        }
+    };
+    units.iter().map(of_unit).sum()
 }
 
 fn datasets(storage: &Storage, units: &[Unit]) -> Vec<DatasetReport> {
@@ -171,6 +203,7 @@ fn datasets(storage: &Storage, units: &[Unit]) -> Vec<DatasetReport> {
     for unit in units {
         let dataset = datasets.entry(&unit.folder).or_insert_with(|| DatasetReport {
             name: unit.dataset.clone(),
+            set_aside: unit.set_aside,
             url: storage.url(&unit.folder),
             rows: 0,
             files: 0,

@@ -126,6 +126,93 @@ spec:
                     - message: the unit m means thousandths of a byte; write Mi
                       rule: type(self) == int || !self.endsWith('m')
                 type: object
+              files:
+                description: Datasets that exist already.
+                items:
+                  description: Files that `sql` and `nest` steps read as one dataset.
+                  properties:
+                    columnTypes:
+                      additionalProperties:
+                        type: string
+                      description: "Types for columns of CSV and JSON, and for partitions, as `price: decimal(18,4)`."
+                      type: object
+                    columns:
+                      description: "For CSV with no header: the columns' names."
+                      items:
+                        type: string
+                      type: array
+                    dateFormat:
+                      description: "For CSV and JSON: how dates or timestamps are spelt besides ISO 8601, as `%d/%m/%Y`."
+                      nullable: true
+                      type: string
+                    delimiter:
+                      description: "For CSV: one character. Default: the comma, semicolon, tab or bar that the header has."
+                      nullable: true
+                      type: string
+                    encoding:
+                      description: "For CSV and JSON with no byte-order mark, as `windows-1252`. Default: `utf-8`."
+                      nullable: true
+                      type: string
+                    format:
+                      description: "`parquet`, `csv`, or `json` with one object on each line. Default: `parquet`."
+                      enum:
+                      - parquet
+                      - csv
+                      - json
+                      - null
+                      nullable: true
+                      type: string
+                    name:
+                      description: The dataset's name, spelt as a step's is.
+                      maxLength: 63
+                      pattern: ^[a-z][a-z0-9_-]*$
+                      type: string
+                    options:
+                      additionalProperties:
+                        type: string
+                      description: "As for `storage`. Default: the storage's, if the cloud is the same."
+                      nullable: true
+                      type: object
+                    sampleRows:
+                      description: "For CSV and JSON: how many rows decide the other columns' types. Default: 10000."
+                      format: int64
+                      minimum: 1.0
+                      nullable: true
+                      type: integer
+                    secretRef:
+                      description: "As for `storage`. Default: the storage's, if the cloud is the same."
+                      nullable: true
+                      properties:
+                        name:
+                          description: The Secret's name.
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    skipLines:
+                      description: "For CSV: how many lines stand above the header."
+                      format: int64
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                    url:
+                      description: >-
+                        A file, a folder, or a pattern with `*`, `?` and `**`, as
+                        `s3://logs/2026-*/*.csv.gz`.
+                      maxLength: 1024
+                      minLength: 1
+                      type: string
+                  required:
+                  - name
+                  - url
+                  type: object
+                maxItems: 128
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               run:
                 description: Any text. Change it to run every step again.
                 nullable: true
@@ -271,6 +358,91 @@ spec:
                       maxLength: 63
                       pattern: ^[a-z][a-z0-9_-]*$
                       type: string
+                    nest:
+                      description: Makes nested records from a parent and its children, at `<storage>/<step>/`.
+                      nullable: true
+                      properties:
+                        children:
+                          description: Each adds one column to the parent's. None multiplies another's rows.
+                          items:
+                            description: A dataset whose rows go into their parent's record.
+                            properties:
+                              as:
+                                description: The name of the new column.
+                                type: string
+                              from:
+                                description: A dataset. One that another `nest` step made gives deeper nesting.
+                                type: string
+                              key:
+                                description: |-
+                                  The columns that hold the parent's key. They are left out of the nested records.
+                                  Default: the parent's key names.
+                                items:
+                                  type: string
+                                type: array
+                              maxPerKey:
+                                description: "The most rows in one list. Default: no limit."
+                                format: int64
+                                minimum: 1.0
+                                nullable: true
+                                type: integer
+                              one:
+                                description: >-
+                                  Makes a single record, or NULL, in place of a list. Rows after the first
+                                  overflow.
+                                nullable: true
+                                type: boolean
+                              orderBy:
+                                description: The order within each list, as `line_no` or `placed_at desc`. NULL comes last.
+                                items:
+                                  type: string
+                                type: array
+                              orphans:
+                                description: |-
+                                  For rows with no parent: `keep` them in `<step>_leftover/<as>/`, `drop` them, or `fail`.
+                                  Default: `keep`.
+                                enum:
+                                - keep
+                                - drop
+                                - fail
+                                - null
+                                nullable: true
+                                type: string
+                              overflow:
+                                description: |-
+                                  For rows beyond the limit: `keep` them in `<step>_leftover/<as>/`, `drop` them, or `fail`.
+                                  Default: `keep`.
+                                enum:
+                                - keep
+                                - drop
+                                - fail
+                                - null
+                                nullable: true
+                                type: string
+                            required:
+                            - as
+                            - from
+                            type: object
+                          maxItems: 32
+                          minItems: 1
+                          type: array
+                        key:
+                          description: |-
+                            The parent's key. Two rows with the same key fail the step. A row with NULL in its key is
+                            kept, with no children.
+                          items:
+                            type: string
+                          maxItems: 32
+                          minItems: 1
+                          type: array
+                        parent:
+                          description: "A dataset: `STEP`, or `STEP.TABLE` of a dump."
+                          type: string
+                      required:
+                      - children
+                      - key
+                      - parent
+                      type: object
                     output:
                       description: How the files are written.
                       nullable: true
@@ -286,6 +458,18 @@ spec:
                           - null
                           nullable: true
                           type: string
+                        partitionBy:
+                          description: "For `sql` and `nest`: columns whose values become Hive folders, as `region=Asia/`."
+                          items:
+                            type: string
+                          type: array
+                        sortBy:
+                          description: |-
+                            For `sql` and `nest`: the order of rows within each partition, as `id` or `placed_at desc`.
+                            NULL comes last.
+                          items:
+                            type: string
+                          type: array
                         targetFileSize:
                           description: |-
                             The size that files come near, whatever the number of sessions. From 64Ki to 64Gi.
@@ -297,12 +481,19 @@ spec:
                           - message: the unit m means thousandths of a byte; write Mi
                             rule: type(self) == int || !self.endsWith('m')
                       type: object
+                    sql:
+                      description: |-
+                        One SELECT over datasets: `STEP`, `STEP.TABLE` of a dump, or an entry of `files`. Its
+                        result is published at `<storage>/<step>/`.
+                      maxLength: 65536
+                      nullable: true
+                      type: string
                   required:
                   - name
                   type: object
                   x-kubernetes-validations:
-                  - message: a step needs dump
-                    rule: has(self.dump)
+                  - message: a step needs one of dump, sql and nest
+                    rule: "[has(self.dump), has(self.sql), has(self.nest)].exists_one(given, given)"
                 maxItems: 128
                 minItems: 1
                 type: array
@@ -698,6 +889,93 @@ spec:
                     - message: the unit m means thousandths of a byte; write Mi
                       rule: type(self) == int || !self.endsWith('m')
                 type: object
+              files:
+                description: Datasets that exist already.
+                items:
+                  description: Files that `sql` and `nest` steps read as one dataset.
+                  properties:
+                    columnTypes:
+                      additionalProperties:
+                        type: string
+                      description: "Types for columns of CSV and JSON, and for partitions, as `price: decimal(18,4)`."
+                      type: object
+                    columns:
+                      description: "For CSV with no header: the columns' names."
+                      items:
+                        type: string
+                      type: array
+                    dateFormat:
+                      description: "For CSV and JSON: how dates or timestamps are spelt besides ISO 8601, as `%d/%m/%Y`."
+                      nullable: true
+                      type: string
+                    delimiter:
+                      description: "For CSV: one character. Default: the comma, semicolon, tab or bar that the header has."
+                      nullable: true
+                      type: string
+                    encoding:
+                      description: "For CSV and JSON with no byte-order mark, as `windows-1252`. Default: `utf-8`."
+                      nullable: true
+                      type: string
+                    format:
+                      description: "`parquet`, `csv`, or `json` with one object on each line. Default: `parquet`."
+                      enum:
+                      - parquet
+                      - csv
+                      - json
+                      - null
+                      nullable: true
+                      type: string
+                    name:
+                      description: The dataset's name, spelt as a step's is.
+                      maxLength: 63
+                      pattern: ^[a-z][a-z0-9_-]*$
+                      type: string
+                    options:
+                      additionalProperties:
+                        type: string
+                      description: "As for `storage`. Default: the storage's, if the cloud is the same."
+                      nullable: true
+                      type: object
+                    sampleRows:
+                      description: "For CSV and JSON: how many rows decide the other columns' types. Default: 10000."
+                      format: int64
+                      minimum: 1.0
+                      nullable: true
+                      type: integer
+                    secretRef:
+                      description: "As for `storage`. Default: the storage's, if the cloud is the same."
+                      nullable: true
+                      properties:
+                        name:
+                          description: The Secret's name.
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    skipLines:
+                      description: "For CSV: how many lines stand above the header."
+                      format: int64
+                      minimum: 0.0
+                      nullable: true
+                      type: integer
+                    url:
+                      description: >-
+                        A file, a folder, or a pattern with `*`, `?` and `**`, as
+                        `s3://logs/2026-*/*.csv.gz`.
+                      maxLength: 1024
+                      minLength: 1
+                      type: string
+                  required:
+                  - name
+                  - url
+                  type: object
+                maxItems: 128
+                type: array
+                x-kubernetes-list-map-keys:
+                - name
+                x-kubernetes-list-type: map
               run:
                 description: Any text. Change it to run the step again.
                 nullable: true
@@ -841,6 +1119,91 @@ spec:
                     maxLength: 63
                     pattern: ^[a-z][a-z0-9_-]*$
                     type: string
+                  nest:
+                    description: Makes nested records from a parent and its children, at `<storage>/<step>/`.
+                    nullable: true
+                    properties:
+                      children:
+                        description: Each adds one column to the parent's. None multiplies another's rows.
+                        items:
+                          description: A dataset whose rows go into their parent's record.
+                          properties:
+                            as:
+                              description: The name of the new column.
+                              type: string
+                            from:
+                              description: A dataset. One that another `nest` step made gives deeper nesting.
+                              type: string
+                            key:
+                              description: |-
+                                The columns that hold the parent's key. They are left out of the nested records.
+                                Default: the parent's key names.
+                              items:
+                                type: string
+                              type: array
+                            maxPerKey:
+                              description: "The most rows in one list. Default: no limit."
+                              format: int64
+                              minimum: 1.0
+                              nullable: true
+                              type: integer
+                            one:
+                              description: >-
+                                Makes a single record, or NULL, in place of a list. Rows after the first
+                                overflow.
+                              nullable: true
+                              type: boolean
+                            orderBy:
+                              description: The order within each list, as `line_no` or `placed_at desc`. NULL comes last.
+                              items:
+                                type: string
+                              type: array
+                            orphans:
+                              description: |-
+                                For rows with no parent: `keep` them in `<step>_leftover/<as>/`, `drop` them, or `fail`.
+                                Default: `keep`.
+                              enum:
+                              - keep
+                              - drop
+                              - fail
+                              - null
+                              nullable: true
+                              type: string
+                            overflow:
+                              description: |-
+                                For rows beyond the limit: `keep` them in `<step>_leftover/<as>/`, `drop` them, or `fail`.
+                                Default: `keep`.
+                              enum:
+                              - keep
+                              - drop
+                              - fail
+                              - null
+                              nullable: true
+                              type: string
+                          required:
+                          - as
+                          - from
+                          type: object
+                        maxItems: 32
+                        minItems: 1
+                        type: array
+                      key:
+                        description: |-
+                          The parent's key. Two rows with the same key fail the step. A row with NULL in its key is
+                          kept, with no children.
+                        items:
+                          type: string
+                        maxItems: 32
+                        minItems: 1
+                        type: array
+                      parent:
+                        description: "A dataset: `STEP`, or `STEP.TABLE` of a dump."
+                        type: string
+                    required:
+                    - children
+                    - key
+                    - parent
+                    type: object
                   output:
                     description: How the files are written.
                     nullable: true
@@ -856,6 +1219,18 @@ spec:
                         - null
                         nullable: true
                         type: string
+                      partitionBy:
+                        description: "For `sql` and `nest`: columns whose values become Hive folders, as `region=Asia/`."
+                        items:
+                          type: string
+                        type: array
+                      sortBy:
+                        description: |-
+                          For `sql` and `nest`: the order of rows within each partition, as `id` or `placed_at desc`.
+                          NULL comes last.
+                        items:
+                          type: string
+                        type: array
                       targetFileSize:
                         description: |-
                           The size that files come near, whatever the number of sessions. From 64Ki to 64Gi.
@@ -867,12 +1242,19 @@ spec:
                         - message: the unit m means thousandths of a byte; write Mi
                           rule: type(self) == int || !self.endsWith('m')
                     type: object
+                  sql:
+                    description: |-
+                      One SELECT over datasets: `STEP`, `STEP.TABLE` of a dump, or an entry of `files`. Its
+                      result is published at `<storage>/<step>/`.
+                    maxLength: 65536
+                    nullable: true
+                    type: string
                 required:
                 - name
                 type: object
                 x-kubernetes-validations:
-                - message: a step needs dump
-                  rule: has(self.dump)
+                - message: a step needs one of dump, sql and nest
+                  rule: "[has(self.dump), has(self.sql), has(self.nest)].exists_one(given, given)"
               storage:
                 description: Where the datasets and the ledger are kept.
                 properties:

@@ -72,10 +72,13 @@ impl Manifest {
         Ok(Self { name, tasks, folder, secrets: secrets::from_documents(&documents)? })
     }
 
-    /// The Secrets that a step names, from the files and then from the environment.
-    pub(crate) fn secrets(&self, task: &Task) -> Result<BTreeMap<String, Secret>, Failure> {
+    /// The named Secrets, from the files and then from the environment.
+    pub(crate) fn secrets<'a>(
+        &self,
+        names: impl IntoIterator<Item = &'a str>,
+    ) -> Result<BTreeMap<String, Secret>, Failure> {
         let find = |name: &str| Ok((name.into(), secrets::resolve(name, self.secrets.get(name))?));
-        task.secrets().into_iter().map(find).collect()
+        names.into_iter().map(find).collect()
     }
 }
 

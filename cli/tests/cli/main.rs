@@ -98,6 +98,10 @@ fn the_demo_runs_and_does_not_touch_a_folder_in_use() {
     );
     assert_eq!(project.files("lakelift-demo/lake/raw/orders").len(), 2);
 
+    let nested = "SELECT sum(cardinality(lines)) = (SELECT count(*) FROM lines) FROM orders";
+    let asked = project.lakelift(&["query", "lakelift-demo/migration.yaml", nested]);
+    assert_eq!(asked.json["rows"][0][0], "true", "{}", asked.errors);
+
     let refused = project.lakelift(&["demo", "."]);
     assert!(
         refused.code == 2 && refused.errors.contains("holds other files"),

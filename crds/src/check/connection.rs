@@ -60,7 +60,7 @@ pub(super) fn storage(storage: &spec::Storage, problems: &mut Problems) -> Optio
     Some(Storage { store, secret, options: storage.options.clone() })
 }
 
-fn secret(
+pub(super) fn secret(
     reference: &Option<spec::SecretRef>,
     parent: &str,
     problems: &mut Problems,

@@ -2,14 +2,17 @@
 
 mod connection;
 mod dump;
+mod files;
+mod nest;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 
 use crate::quantity::{GIB, KIB, MIB, Quantity};
 use crate::spec::{self, JobSpec, MigrationSpec};
-use crate::task::{Connection, Output, Resources, Storage, Task, Work};
-use crate::{Problems, digest, graph};
+use crate::sql::{DatasetName, LEFTOVER};
+use crate::task::{Connection, Derivation, Files, Order, Output, Resources, Storage, Task, Work};
+use crate::{Problems, did_you_mean, digest, graph};
 
 const MOST_STEPS: usize = 128;
 const DEFAULT_MEMORY: u64 = GIB;
@@ -25,6 +28,7 @@ impl MigrationSpec {
             &self.run,
             &self.connections,
             &self.storage,
+            &self.files,
             &self.executors,
             &mut problems,
         );
@@ -36,6 +40,24 @@ impl MigrationSpec {
             .map(|(index, step)| shared.task(step, &format!("spec.steps[{index}]"), &mut problems))
             .collect();
         let tasks = tasks.into_iter().collect::<Option<Vec<_>>>();
+        let names = self.steps.iter().map(|step| step.name.as_str());
+        for (index, task) in tasks.iter().flatten().enumerate() {
+            for need in task
+                .needs
+                .iter()
+                .filter(|need| step_name(need).is_ok() && !names.clone().any(|name| name == *need))
+            {
+                let files = self.files.iter().map(|files| files.name.as_str());
+                let hint = did_you_mean(
+                    need,
+                    names.clone().filter(|name| *name != task.name).chain(files),
+                );
+                problems.add(
+                    format!("spec.steps[{index}]"),
+                    format!("there is no dataset `{need}`; {hint}"),
+                );
+            }
+        }
         let ordered = tasks.and_then(|tasks| problems.note("spec.steps", in_order(tasks)));
         problems.or(ordered)
     }
@@ -48,6 +70,7 @@ impl JobSpec {
             &self.run,
             &self.connections,
             &self.storage,
+            &self.files,
             &self.executors,
             &mut problems,
         );
@@ -77,6 +100,7 @@ struct Shared<'a> {
     run: Option<&'a str>,
     connections: Vec<Connection>,
     storage: Option<Storage>,
+    files: Vec<Files>,
     resources: Resources,
 }
 
@@ -85,14 +109,18 @@ impl<'a> Shared<'a> {
         run: &'a Option<String>,
         connections: &[spec::Connection],
         storage: &spec::Storage,
+        files: &[spec::Files],
         executors: &Option<spec::Executors>,
         problems: &mut Problems,
     ) -> Self {
         let defaults = Resources { millicores: None, memory: DEFAULT_MEMORY };
+        let connections = connection::connections(connections, problems);
+        let storage = connection::storage(storage, problems);
         Self {
             run: run.as_deref(),
-            connections: connection::connections(connections, problems),
-            storage: connection::storage(storage, problems),
+            connections,
+            files: files::check(files, storage.as_ref(), problems),
+            storage,
             resources: defaults.overridden(executors, "spec.executors", problems),
         }
     }
@@ -102,25 +130,72 @@ impl<'a> Shared<'a> {
         let resources =
             self.resources.overridden(&step.executors, &format!("{path}.executors"), problems);
         let output = output(&step.output, &format!("{path}.output"), problems);
-        let Some(dump) = &step.dump else {
-            problems.add(path, "the step does nothing; give it a `dump`");
-            return None;
+        let work = self.work(step, path, problems)?;
+        let reads = match &work {
+            Work::Dump(_) if !output.partition_by.is_empty() || !output.sort_by.is_empty() => {
+                problems.add(
+                    format!("{path}.output"),
+                    "a dump takes no partitionBy or sortBy; add a sql step after it",
+                );
+                BTreeSet::new()
+            }
+            Work::Dump(_) => BTreeSet::new(),
+            Work::Derive(derivation) => derivation.reads(),
         };
-        let dump = dump::check(dump, &self.connections, &format!("{path}.dump"), problems)?;
+        let is_files =
+            |name: &DatasetName| self.files.iter().any(|files| *name == files.name.as_str().into());
+        if is_files(&step.name.as_str().into()) {
+            problems
+                .add(format!("{path}.name"), "an entry of spec.files has this name; rename one");
+        }
+        let needs: BTreeSet<_> =
+            reads.iter().filter(|name| !is_files(name)).map(DatasetName::step).collect();
+        for need in &needs {
+            problems.note(
+                path,
+                step_name(need).map_err(|_| {
+                    format!("`{need}` is no dataset; a step reads only other steps and spec.files")
+                }),
+            );
+        }
         Some(Task {
             name: step.name.clone(),
             definition: digest(&(spec::Step { executors: None, ..step.clone() }, self.run)),
-            needs: Vec::new(),
+            needs: needs.into_iter().map(Into::into).collect(),
             storage: self.storage.clone()?,
+            files: self.files.clone(),
             resources,
             output,
-            work: Work::Dump(dump),
+            work,
         })
+    }
+
+    fn work(&self, step: &spec::Step, path: &str, problems: &mut Problems) -> Option<Work> {
+        match (&step.dump, &step.sql, &step.nest) {
+            (Some(dump), None, None) => {
+                dump::check(dump, &self.connections, &format!("{path}.dump"), problems)
+                    .map(Work::Dump)
+            }
+            (None, Some(sql), None) => problems
+                .note(&format!("{path}.sql"), sql.parse())
+                .map(|sql| Work::Derive(Derivation::Sql(sql))),
+            (None, None, Some(nest)) => Some(Work::Derive(Derivation::Nest(nest::check(
+                nest,
+                &format!("{path}.nest"),
+                problems,
+            )))),
+            _ => problems.note(path, Err("a step needs one of `dump`, `sql` and `nest`".into())),
+        }
     }
 }
 
 fn step_name(name: &str) -> Result<(), String> {
     let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "_-".contains(c);
+    if name.ends_with(LEFTOVER) {
+        return Err(format!(
+            "a name that ends in `{LEFTOVER}` is kept for the rows that a nest sets aside"
+        ));
+    }
     if name.len() <= 63
         && name.starts_with(|c: char| c.is_ascii_lowercase())
         && name.chars().all(allowed)
@@ -135,11 +210,16 @@ fn step_name(name: &str) -> Result<(), String> {
 
 fn output(output: &Option<spec::Output>, path: &str, problems: &mut Problems) -> Output {
     let output = output.clone().unwrap_or_default();
+    if output.partition_by.iter().collect::<BTreeSet<_>>().len() < output.partition_by.len() {
+        problems.add(format!("{path}.partitionBy"), "name each column once");
+    }
     let size = output.target_file_size.as_ref().map(|size| size_within(size, FILE_SIZES));
     let size = size.and_then(|size| problems.note(&format!("{path}.targetFileSize"), size));
     Output {
         target_file_size: size.unwrap_or(DEFAULT_FILE_SIZE),
         compression: output.compression.unwrap_or_default(),
+        sort_by: output.sort_by.iter().map(|text| Order::from(text.as_str())).collect(),
+        partition_by: output.partition_by,
     }
 }
 

@@ -7,6 +7,8 @@
 
 mod connection;
 mod dump;
+mod files;
+mod nest;
 mod step;
 
 use kube::{CustomResource, KubeSchema};
@@ -15,6 +17,8 @@ use serde::{Deserialize, Serialize};
 use crate::status::{JobStatus, MigrationStatus};
 pub use connection::{Connection, SecretRef, Storage};
 pub use dump::{Consistency, Dump, OnUnrepresentable, Table};
+pub use files::{FileFormat, Files};
+pub use nest::{Child, Leftover, Nest};
 pub use step::{Compression, Executors, Output, Step};
 
 /// What to move, and where to.
@@ -59,6 +63,12 @@ pub struct MigrationSpec {
 
     /// Where the datasets and the ledger are kept.
     pub storage: Storage,
+
+    /// Datasets that exist already.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 128))]
+    #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
+    pub files: Vec<Files>,
 
     /// The cores and memory of each step's pod. A step may override them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -113,6 +123,12 @@ pub struct JobSpec {
     /// Where the datasets and the ledger are kept.
     pub storage: Storage,
 
+    /// Datasets that exist already.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 128))]
+    #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
+    pub files: Vec<Files>,
+
     /// The cores and memory of the step's pod.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub executors: Option<Executors>,
@@ -122,15 +138,18 @@ pub struct JobSpec {
 }
 
 impl MigrationSpec {
-    /// The Job that runs the named step. It holds only the connection that the step uses, so its
-    /// pod mounts no other Secret and an edit elsewhere leaves it alone.
+    /// The Job that runs the named step. It holds only the connection and files that the step uses,
+    /// so its pod mounts no other Secret and an edit elsewhere leaves it alone.
     pub fn job(&self, step: &str) -> Option<JobSpec> {
         let step = self.steps.iter().find(|candidate| candidate.name == step)?;
         let used = |connection: &&Connection| Some(connection.name.as_str()) == step.connection();
+        let reads = step.reads();
+        let read = |files: &&Files| reads.iter().any(|name| name.first == files.name);
         Some(JobSpec {
             run: self.run.clone(),
             connections: self.connections.iter().filter(used).cloned().collect(),
             storage: self.storage.clone(),
+            files: self.files.iter().filter(read).cloned().collect(),
             executors: self.executors.clone(),
             step: step.clone(),
         })

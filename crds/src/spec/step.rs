@@ -4,13 +4,15 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::Dump;
+use super::{Dump, Nest};
 use crate::quantity::Quantity;
+use crate::sql::{DatasetName, Sql};
 
 /// One piece of work and the datasets that it publishes.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[x_kube(validation = Rule::new("has(self.dump)").message("a step needs dump"))]
+#[x_kube(validation = Rule::new("[has(self.dump), has(self.sql), has(self.nest)].exists_one(given, given)")
+    .message("a step needs one of dump, sql and nest"))]
 pub struct Step {
     /// The step's name and folder: lower-case letters, digits, `_` and `-`, starting with a letter.
     #[schemars(length(max = 63), pattern(r"^[a-z][a-z0-9_-]*$"))]
@@ -19,6 +21,16 @@ pub struct Step {
     /// Copies tables from a database, each to `<storage>/<step>/<table>/`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dump: Option<Dump>,
+
+    /// One SELECT over datasets: `STEP`, `STEP.TABLE` of a dump, or an entry of `files`. Its
+    /// result is published at `<storage>/<step>/`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 65536))]
+    pub sql: Option<String>,
+
+    /// Makes nested records from a parent and its children, at `<storage>/<step>/`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub nest: Option<Nest>,
 
     /// How the files are written.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -32,6 +44,16 @@ pub struct Step {
 impl Step {
     pub(crate) fn connection(&self) -> Option<&str> {
         self.dump.as_ref().map(|dump| dump.connection.as_str())
+    }
+
+    /// The datasets that it names. SQL that does not parse names none.
+    pub(crate) fn reads(&self) -> Vec<DatasetName> {
+        let in_sql = self.sql.iter().flat_map(|sql| sql.parse::<Sql>()).flat_map(|sql| sql.reads);
+        let in_nest = self
+            .nest
+            .iter()
+            .flat_map(|nest| nest.children.iter().map(|child| &child.from).chain([&nest.parent]));
+        in_sql.chain(in_nest.map(|name| name.as_str().into())).collect()
     }
 }
 
@@ -49,6 +71,15 @@ pub struct Output {
     /// The Parquet codec: `snappy`, `zstd`, `gzip`, `lz4` or `none`. Default: `snappy`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub compression: Option<Compression>,
+
+    /// For `sql` and `nest`: columns whose values become Hive folders, as `region=Asia/`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub partition_by: Vec<String>,
+
+    /// For `sql` and `nest`: the order of rows within each partition, as `id` or `placed_at desc`.
+    /// NULL comes last.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sort_by: Vec<String>,
 }
 
 #[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -51,7 +51,7 @@ fn each_fault_names_its_field_and_its_mend() {
         ("/executors", json!({"memory": 512}), "`512` is out of range; give from 128Mi"),
         ("/steps/0/name", json!("../raw"), "spec.steps[0].name: `../raw` cannot name a step"),
         ("/steps/0/name", json!("_lakelift"), "starting with a letter"),
-        ("/steps/0/dump", Value::Null, "spec.steps[0]: the step does nothing"),
+        ("/steps/0/dump", Value::Null, "spec.steps[0]: a step needs one of"),
         ("/steps/0/dump/connection", json!("shpo"), "has no `shpo`; did you mean `shop`?"),
         ("/steps/0/dump/chunkRows", json!(0), "chunkRows: `0` is too small"),
         ("/steps/0/dump/stallTimeout", json!("5"), "stallTimeout: `5` is not a duration"),
@@ -88,6 +88,37 @@ fn each_fault_names_its_field_and_its_mend() {
         let message = with(pointer, value).unwrap_err();
         assert!(message.contains(expected) && !message.contains('\n'), "{pointer}: {message}");
     }
+}
+
+#[test]
+fn steps_run_after_those_that_they_read() {
+    let order = |steps: Value| {
+        let spec: MigrationSpec =
+            serde_json::from_value(json!({"storage": {"url": "lake"}, "steps": steps})).unwrap();
+        spec.check()
+            .map(|tasks| tasks.into_iter().map(|task| task.name).collect::<Vec<_>>())
+            .map_err(|p| p.to_string())
+    };
+    let step =
+        |name: &str, from: &str| json!({"name": name, "sql": format!("SELECT * FROM {from}")});
+    let first = json!({"name": "first", "sql": "SELECT 1"});
+    assert_eq!(
+        order(json!([step("c", "b_leftover.x"), step("b", "first"), first])).unwrap(),
+        ["first", "b", "c"]
+    );
+    assert!(
+        order(json!([step("a", "b"), step("b", "a")]))
+            .unwrap_err()
+            .contains("`a` reads `b` reads `a`")
+    );
+    assert!(
+        order(json!([step("a", "frist"), first])).unwrap_err().ends_with("did you mean `first`?")
+    );
+    assert!(
+        order(json!([step("a", "'../x.parquet'")]))
+            .unwrap_err()
+            .contains("`../x.parquet` is no dataset")
+    );
 }
 
 #[test]

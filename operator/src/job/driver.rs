@@ -157,5 +157,13 @@ fn volumes(task: &Task) -> Vec<(Volume, VolumeMount)> {
             Volume { name: format!("secret-{index}"), secret: Some(source), ..Default::default() };
         mounted(volume, format!("{SECRETS_FOLDER}/{name}"))
     });
-    std::iter::once(mounted(spec, folder.into())).chain(secrets).collect()
+    // The engine spills here.
+    let scratch = Volume {
+        name: "scratch".into(),
+        empty_dir: Some(Default::default()),
+        ..Default::default()
+    };
+    let mut scratch = mounted(scratch, "/tmp".into());
+    scratch.1.read_only = None;
+    [mounted(spec, folder.into()), scratch].into_iter().chain(secrets).collect()
 }

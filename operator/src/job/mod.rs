@@ -102,6 +102,14 @@ pub(crate) fn fits_a_cluster(spec: &JobSpec, task: &Task) -> Result<(), String> 
                 .into(),
         );
     }
+    if let Some(files) =
+        task.files_read().find(|files| matches!(files.location.store, Store::Folder(_)))
+    {
+        return Err(format!(
+            "spec.files: a pod cannot reach the folder of `{}`; use s3://, gs:// or az://",
+            files.name
+        ));
+    }
     match task.connection() {
         Some(connection)
             if connection.database.as_ref().is_some_and(|db| db.server().is_none()) =>

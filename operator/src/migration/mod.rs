@@ -101,22 +101,27 @@ impl Parent for Migration {
 
 fn steps(migration: &Migration, jobs: &[Job]) -> Result<Vec<Step>, String> {
     let tasks = migration.spec.check().map_err(|problems| problems.to_string())?;
-    let specs: Vec<_> = tasks.iter().filter_map(|task| migration.spec.job(&task.name)).collect();
-    specs.iter().zip(&tasks).try_for_each(|(spec, task)| fits_a_cluster(spec, task))?;
-    let step = |spec: lakelift_crds::JobSpec| {
-        let stem = format!("{}-{}", migration.name_any(), spec.step.name);
-        let job = Job {
-            metadata: metadata(migration, &stem, &spec.step.name, &spec),
-            spec,
-            status: None,
-        };
+    let mut steps = Vec::<Step>::new();
+    for (task, spec) in
+        tasks.iter().filter_map(|task| Some((task, migration.spec.job(&task.name)?)))
+    {
+        fits_a_cluster(&spec, task)?;
+        // A step gets a new Job when one that it reads does. Its driver finds out whether that matters.
+        let read = steps.iter().filter(|step| task.needs.contains(&step.job.spec.step.name));
+        let content = (&spec, read.map(|step| step.job.name_any()).collect::<Vec<_>>());
+        let metadata = metadata(
+            migration,
+            &format!("{}-{}", migration.name_any(), task.name),
+            &task.name,
+            &content,
+        );
+        let job = Job { metadata, spec, status: None };
         let verdict = jobs.iter().find(|found| found.name_any() == job.name_any()).map(|found| {
-            let said = Verdict::read(found.status.as_ref(), found.metadata.generation);
-            said.unwrap_or_else(starting)
+            Verdict::read(found.status.as_ref(), found.metadata.generation).unwrap_or_else(starting)
         });
-        Step { job, verdict }
-    };
-    Ok(specs.into_iter().map(step).collect())
+        steps.push(Step { job, verdict });
+    }
+    Ok(steps)
 }
 
 fn starting() -> Verdict {

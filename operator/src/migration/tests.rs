@@ -82,6 +82,21 @@ fn an_invalid_edit_stops_the_work_that_it_calls_failed() {
 }
 
 #[test]
+fn an_edit_replaces_the_jobs_of_the_steps_that_read_it_and_no_others() {
+    let mut migration = migration(&["a", "b"]);
+    migration
+        .spec
+        .steps
+        .push(serde_json::from_value(json!({"name": "c", "sql": "SELECT * FROM a.t"})).unwrap());
+    let mut jobs = Vec::new();
+    for _ in 0..3 {
+        jobs.push(next_job(&migration, &jobs, Phase::Complete));
+    }
+    migration.spec.steps[0].dump.as_mut().unwrap().chunk_rows = Some(9);
+    assert_eq!(plan(&migration, &jobs).delete, [jobs[0].name_any(), jobs[2].name_any()]);
+}
+
+#[test]
 fn adding_a_step_leaves_the_others_alone() {
     let done = [next_job(&migration(&["a"]), &[], Phase::Complete)];
     let Plan { create, delete, .. } = plan(&migration(&["a", "b"]), &done);

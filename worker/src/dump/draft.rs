@@ -203,7 +203,15 @@ impl Drafts {
         let (id, dataset) = (self.destination.names.unit(), self.dataset.clone());
         let unit = async move {
             let (files, covers) = (try_join_all(closed).await?, covers.map_err(internal)?);
-            Ok(Unit { id, dataset, folder, files, values_nulled: haul.nulled, covers })
+            Ok(Unit {
+                id,
+                dataset,
+                folder,
+                files,
+                values_nulled: haul.nulled,
+                covers,
+                ..Unit::default()
+            })
         };
         // This fails only if the recorder has, and that failure is the one to report.
         let _ = self.destination.finished.unbounded_send(unit.boxed());

@@ -34,7 +34,7 @@ use crate::output::Format;
 use crate::source::{self, Endpoint, Setup, Source, Table};
 use crate::step::totals;
 use crate::storage::{Storage, Uploader};
-use crate::{Context, Result, internal};
+use crate::{Context, Result, internal, interrupted};
 use budget::Budget;
 use draft::{Destination, Draft, Drafts};
 #[cfg(test)]
@@ -330,8 +330,4 @@ impl<'a> Dump<'a> {
         ending?;
         if halt.is_cancelled() { Err(interrupted()) } else { Ok(()) }
     }
-}
-
-pub(crate) fn interrupted() -> Failure {
-    Reason::Interrupted.because("stopped by a signal. Finished files are kept; run again to resume")
 }

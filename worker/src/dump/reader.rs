@@ -18,8 +18,8 @@ use super::queue::{Job, Queue};
 use super::resume::Scanned;
 use super::seat::Seat;
 use super::throttle::Throttle;
-use crate::output::{Encoder, RowGroup};
-use crate::source::{BatchLimits, GROUP_ROWS, Scan, Table, Tally};
+use crate::output::{Encoder, GROUP_ROWS, RowGroup};
+use crate::source::{BatchLimits, Scan, Table, Tally};
 use crate::values::Batch;
 use crate::{Meter, Result};
 

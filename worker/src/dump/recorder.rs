@@ -1,7 +1,5 @@
 //! Enters units in the ledger as their uploads end.
 
-use std::time::Duration;
-
 use futures::StreamExt;
 use futures::channel::mpsc::UnboundedReceiver;
 use futures::future::BoxFuture;
@@ -10,8 +8,6 @@ use crate::ledger::{Ledger, Unit};
 use crate::step::totals;
 use crate::{Meter, Result};
 
-/// How soon a replaced run notices, and so stops reading the database.
-const CLAIM_CHECK: Duration = Duration::from_secs(2);
 const MOST_AT_ONCE: usize = 256;
 
 pub(super) type Finished = UnboundedReceiver<BoxFuture<'static, Result<Unit>>>;
@@ -21,14 +17,11 @@ pub(super) type Finished = UnboundedReceiver<BoxFuture<'static, Result<Unit>>>;
 pub(super) async fn record(finished: Finished, ledger: &mut Ledger, meter: &Meter) -> Result<()> {
     let mut ready = finished.buffer_unordered(MOST_AT_ONCE).ready_chunks(MOST_AT_ONCE);
     loop {
-        let results = match tokio::time::timeout(CLAIM_CHECK, ready.next()).await {
-            Ok(Some(results)) => results,
-            Ok(None) => return Ok(()),
-            Err(_) => {
-                ledger.check_claim().await?;
-                continue;
-            }
+        let results = tokio::select! {
+            results = ready.next() => results,
+            lost = ledger.until_replaced() => return Err(lost),
         };
+        let Some(results) = results else { return Ok(()) };
         let units = results.into_iter().collect::<Result<Vec<_>>>()?;
         let added = totals(&units);
         ledger.finish(units).await?;

@@ -17,9 +17,12 @@ use crate::storage::{CONCURRENCY, OWN_FOLDER, Storage, file_name};
 use crate::{Meter, Result, internal};
 pub(crate) use names::Names;
 pub(crate) use publish::Standing;
-pub(crate) use record::{DataFile, FORMAT, Unit, files};
+pub(crate) use record::{DataFile, FORMAT, PartitionColumn, Unit, files};
 use record::{Entry, Record};
 use state::State;
+
+/// How soon a replaced run notices, and so stops its work.
+const CLAIM_CHECK: std::time::Duration = std::time::Duration::from_secs(2);
 
 pub(crate) struct Ledger {
     storage: Storage,
@@ -146,6 +149,16 @@ impl Ledger {
         }
     }
 
+    /// Returns when another run has taken over, or the store has failed.
+    pub(crate) async fn until_replaced(&self) -> Failure {
+        loop {
+            tokio::time::sleep(CLAIM_CHECK).await;
+            if let Err(failure) = self.check_claim().await {
+                return failure;
+            }
+        }
+    }
+
     /// Begins a version, or goes on with the one that an earlier run began.
     ///
     /// A run calls this only once it can do work, so that a slip in the manifest does not cost the
@@ -205,6 +218,11 @@ impl Ledger {
         let needless = std::mem::replace(&mut self.prunable, vec![self.last]);
         let needless = needless.into_iter().filter(|&number| number < self.last);
         self.storage.delete(needless.map(|number| self.path(number)).collect()).await
+    }
+
+    /// The folders in which the step may publish.
+    fn own_folders(&self) -> [String; 2] {
+        [self.step.clone(), format!("{}{}", self.step, lakelift_crds::sql::LEFTOVER)]
     }
 
     fn folder(&self) -> String {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::report::{Failure, Reason};
 
@@ -28,7 +29,9 @@ pub(crate) enum Standing {
 
 impl Ledger {
     pub(crate) async fn inspect(&self) -> Result<Standing> {
-        let present: HashMap<_, _> = self.storage.list(&self.step).await?.into_iter().collect();
+        let folders = self.own_folders();
+        let listings = try_join_all(folders.iter().map(|folder| self.storage.list(folder))).await?;
+        let present: HashMap<_, _> = listings.into_iter().flatten().collect();
         let published = self.state.published_units();
         let mut known: HashSet<String> = paths(published).chain(markers(published)).collect();
         if self.is_swapping() {
@@ -37,8 +40,11 @@ impl Ledger {
         }
         // Readers skip dot files, and consoles make empty objects to stand for folders.
         let harmless = |path: &str, size: u64| {
-            let is_folder = path == self.step || known.contains(&format!("{path}/{MARKER}"));
-            file_name(path).starts_with('.') || size == 0 && is_folder
+            let is_folder = || {
+                folders.iter().any(|own| own == path)
+                    || known.iter().any(|known| known.starts_with(&format!("{path}/")))
+            };
+            file_name(path).starts_with('.') || size == 0 && is_folder()
         };
         let foreign =
             present.iter().filter(|(p, size)| !known.contains(*p) && !harmless(p, **size));
@@ -205,8 +211,10 @@ impl Ledger {
         let kept = files(self.state.pending_units()).map(|file| &file.path).chain(still_open);
         let kept: HashSet<_> = kept.map(|path| file_name(path)).collect();
         let is_stray = |name: &str| names.is_ours(name) && !kept.contains(name);
-        if let Err(failure) = self.storage.sweep(&self.step, is_stray).await {
-            self.meter.warn(format!("unfinished files may remain: {failure}"));
+        for folder in self.own_folders() {
+            if let Err(failure) = self.storage.sweep(&folder, is_stray).await {
+                return self.meter.warn(format!("unfinished files may remain: {failure}"));
+            }
         }
     }
 }

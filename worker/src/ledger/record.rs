@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use lakelift_crds::ValueType;
 use serde::{Deserialize, Serialize};
 
 use crate::storage::Staged;
@@ -54,7 +55,7 @@ pub(crate) struct Version {
 }
 
 /// Work that is kept or repeated as a whole: usually one file.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Unit {
     pub(crate) id: String,
@@ -65,7 +66,30 @@ pub(crate) struct Unit {
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) values_nulled: BTreeMap<String, u64>,
     /// Which part of the input the files hold, in the verb's own terms.
+    #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) covers: serde_json::Value,
+    /// The columns that are folders, outermost first.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) partition_by: Vec<PartitionColumn>,
+    /// Whether the files hold rows that were kept apart from the step's own dataset.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) set_aside: bool,
+    /// The rows of children that are inside the files' records.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) rows_nested: u64,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) rows_dropped: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PartitionColumn {
+    pub(crate) name: String,
+    #[serde(rename = "type")]
+    pub(crate) value_type: ValueType,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

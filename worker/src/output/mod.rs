@@ -1,10 +1,14 @@
 //! Parquet files, made from row groups that many sessions encode side by side.
 
 mod column;
+mod dataset;
 mod encoder;
 mod file;
 mod flat;
+pub(crate) mod hive;
+mod read;
 mod sample;
+mod types;
 
 use std::sync::Arc;
 
@@ -16,8 +20,14 @@ use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder};
 use parquet::schema::types::SchemaDescriptor;
 
 use crate::{Result, internal};
+pub(crate) use dataset::{DatasetWriter, Target};
 pub(crate) use encoder::{Encoder, RowGroup};
 pub(crate) use file::{Closing, ParquetFile};
+pub(crate) use read::{StoredFile, widest_rows};
+pub(crate) use types::lake_field;
+
+/// Readers skip by row group, so one stays at about this many rows however well it compresses.
+pub(crate) const GROUP_ROWS: u64 = 1 << 20;
 
 /// What all the files of a dataset share.
 ///

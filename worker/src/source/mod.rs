@@ -32,7 +32,7 @@ pub(crate) use endpoint::Endpoint;
 pub(crate) use range::{Range, Tally};
 pub(crate) use relation::{Address, Kind, Listing, Reading, Relation, Segment, SourceColumn, Wire};
 pub(crate) use signals::{Gate, Pulse};
-pub(crate) use table::{Column, Dialect, GROUP_ROWS, KeyColumn, Part, Table, enclose};
+pub(crate) use table::{Column, Dialect, KeyColumn, Part, Table, enclose};
 
 /// The rows of a small answer, as text.
 pub(crate) type Rows = Vec<Vec<Option<String>>>;

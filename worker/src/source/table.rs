@@ -7,6 +7,7 @@ use lakelift_crds::ValueType;
 use lakelift_crds::report::{Failure, Reason};
 
 use super::{Address, Range, Reading, SourceColumn};
+use crate::output::GROUP_ROWS;
 use crate::values::{Builders, ColumnType};
 use crate::{Result, internal};
 
@@ -95,9 +96,6 @@ pub(crate) struct KeyColumn {
     pub(crate) sql: String,
     pub(crate) bound: String,
 }
-
-/// Readers skip by row group, so one stays at about this many rows however well it compresses.
-pub(crate) const GROUP_ROWS: u64 = 1 << 20;
 
 impl Column {
     /// The failure for a column that is no longer of the type that was planned.

@@ -22,7 +22,7 @@ pub(super) fn is_absent(error: &Error) -> bool {
     }
 }
 
-pub(super) fn explain(action: &str, url: &str, error: &Error) -> Failure {
+pub(crate) fn explain(action: &str, url: &str, error: &Error) -> Failure {
     let text = error.to_string();
     // Only the code and the message: the rest of an error document can echo credentials.
     let code = element(&text, "Code");

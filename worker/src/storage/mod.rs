@@ -24,6 +24,7 @@ use object_store::{Error, ObjectStore};
 use serde::{Deserialize, Serialize};
 
 use crate::{Context, Result, internal};
+pub(crate) use error::explain;
 pub(crate) use upload::{Upload, Uploaded, Uploader};
 
 /// The folder, under the storage's root, that holds all that is not a dataset.
@@ -80,7 +81,9 @@ impl Storage {
     pub(crate) fn open(storage: &task::Storage, context: &Context) -> Result<Self> {
         match &storage.store {
             Store::Folder(path) => {
-                let root = std::path::absolute(context.folder.join(path)).map_err(internal)?;
+                let root =
+                    std::path::absolute(std::path::Path::new(".").join(&context.folder).join(path))
+                        .map_err(internal)?;
                 let url = root.display().to_string().trim_end_matches('/').into();
                 Ok(Self { url, backend: Arc::new(folder::Folder::new(root)) })
             }
@@ -107,6 +110,21 @@ impl Storage {
             Err(error) if error::is_absent(&error) => Ok(None),
             result => self.explain(action, path, result).map(Some),
         }
+    }
+
+    /// For a reader of our files that is not ours.
+    pub(crate) fn objects(&self) -> Result<Arc<dyn ObjectStore>> {
+        self.explain("open", "", self.backend.objects())
+    }
+
+    /// Sends requests of the caller's own. What is not there is `None`.
+    pub(crate) async fn with_objects<T>(
+        &self,
+        action: &str,
+        path: &str,
+        requests: impl AsyncFnOnce(Arc<dyn ObjectStore>) -> StoreResult<T>,
+    ) -> Result<Option<T>> {
+        self.found(action, path, async { requests(self.backend.objects()?).await }.await)
     }
 
     /// The paths and sizes of all files under a folder.

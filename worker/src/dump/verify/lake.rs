@@ -1,21 +1,14 @@
 //! The lake's side of a comparison.
 
 use std::hash::Hasher;
-use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch};
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::DataType;
-use bytes::Bytes;
-use futures::future::BoxFuture;
-use futures::{FutureExt, TryStreamExt};
+use futures::TryStreamExt;
 use lakelift_crds::report::Failure;
-use parquet::arrow::ParquetRecordBatchStreamBuilder;
-use parquet::arrow::arrow_reader::ArrowReaderOptions;
-use parquet::arrow::async_reader::AsyncFileReader;
 use parquet::errors::ParquetError;
-use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use twox_hash::XxHash3_64;
 
 use super::Cause;
@@ -23,9 +16,10 @@ use super::canonical::Shape;
 use super::digest::{Digest, Side};
 use crate::Result;
 use crate::ledger::DataFile;
+use crate::output::{StoredFile, widest_rows};
 use crate::storage::Storage;
 
-const BATCH_BYTES: i64 = 4 << 20;
+const BATCH_BYTES: u64 = 4 << 20;
 const CHECKSUM_BLOCK: u64 = 8 << 20;
 
 /// Why a file's rows cannot be compared.
@@ -42,7 +36,7 @@ pub(super) async fn digest(
     shape: Arc<Shape>,
     digest: Digest,
 ) -> Result<Result<Digest, Unreadable>> {
-    let file = File { storage: storage.clone(), path: path.into(), size };
+    let file = StoredFile { storage: storage.clone(), path: path.into(), size };
     let damaged = |words: String| Ok(Err(Unreadable { cause: Cause::CopyDamaged, words }));
     // In a task of its own, because the reader can panic at a damaged page.
     match tokio::spawn(read(file, shape, digest)).await {
@@ -57,12 +51,11 @@ pub(super) async fn digest(
 }
 
 async fn read(
-    file: File,
+    file: StoredFile,
     shape: Arc<Shape>,
     mut digest: Digest,
 ) -> Result<Result<Digest, Unreadable>, ParquetError> {
-    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-    let builder = ParquetRecordBatchStreamBuilder::new_with_options(file, options).await?;
+    let builder = file.open().await?;
     let (found, wanted) = (builder.schema().fields(), shape.schema.fields());
     let same = |(found, wanted): (&Arc<arrow_schema::Field>, &Arc<arrow_schema::Field>)| {
         found.name() == wanted.name()
@@ -72,11 +65,8 @@ async fn read(
         let words = "its columns are not those that the table has now".into();
         return Ok(Err(Unreadable { cause: Cause::SourceProbablyChanged, words }));
     }
-    let groups = builder.metadata().row_groups().iter();
-    let widest =
-        groups.map(|group| group.total_byte_size() / group.num_rows().max(1)).max().unwrap_or(1);
-    let mut batches =
-        builder.with_batch_size((BATCH_BYTES / widest.max(1)).clamp(1, 4096) as usize).build()?;
+    let rows = (BATCH_BYTES / widest_rows(builder.metadata())).clamp(1, 4096);
+    let mut batches = builder.with_batch_size(rows as usize).build()?;
     while let Some(batch) = batches.try_next().await? {
         digest.add(Side::Lake, &shape, &shape.lake_rows(&as_planned(&batch, &shape)?));
     }
@@ -130,37 +120,4 @@ pub(super) async fn damage(
         }
     }
     Ok(None)
-}
-
-struct File {
-    storage: Storage,
-    path: String,
-    size: u64,
-}
-
-impl AsyncFileReader for File {
-    fn get_bytes(&mut self, range: Range<u64>) -> BoxFuture<'_, Result<Bytes, ParquetError>> {
-        async move {
-            if range.start >= range.end || range.end > self.size {
-                return Err(ParquetError::EOF("it points outside itself".into()));
-            }
-            self.storage
-                .read_range(&self.path, range)
-                .await
-                .map_err(|failure| ParquetError::External(failure.into()))
-        }
-        .boxed()
-    }
-
-    fn get_metadata<'a>(
-        &'a mut self,
-        _: Option<&'a ArrowReaderOptions>,
-    ) -> BoxFuture<'a, Result<Arc<ParquetMetaData>, ParquetError>> {
-        async move {
-            let (size, reader) =
-                (self.size, ParquetMetaDataReader::new().with_prefetch_hint(Some(64 << 10)));
-            reader.load_and_finish(self, size).await.map(Arc::new)
-        }
-        .boxed()
-    }
 }

@@ -1,0 +1,83 @@
+//! `lakelift query`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use lakelift_crds::did_you_mean;
+use lakelift_crds::report::Reason;
+use lakelift_crds::sql::Sql;
+use lakelift_worker::{Context, QueryResult};
+
+use crate::display::{Display, counted};
+use crate::failure::Refusal;
+use crate::manifest::{Files, Manifest};
+use crate::runtime;
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// A Migration and any Secrets, and last one SELECT over its datasets
+    #[arg(value_name = "FILE... SQL", required = true)]
+    words: Vec<String>,
+
+    /// Show at most this many rows
+    #[arg(long, value_name = "ROWS", default_value_t = 1000)]
+    limit: u32,
+}
+
+pub(crate) fn query(arguments: Arguments, display: &Display) -> Result<ExitCode, Refusal> {
+    let invalid = |fault: String| Reason::InvalidSpec.because(fault);
+    let Some((sql, paths @ [_, ..])) = arguments.words.split_last() else {
+        return Err(invalid("give a manifest, and then the SQL in quotes".into()).into());
+    };
+    let sql: Sql = sql.parse().map_err(invalid)?;
+    let manifest = Manifest::load(&Files { paths: paths.iter().map(PathBuf::from).collect() })?;
+    let task = &manifest.tasks[0];
+    let steps = manifest.tasks.iter().map(|task| task.name.as_str());
+    let steps = steps.chain(task.files.iter().map(|files| files.name.as_str()));
+    if let Some(name) = sql.reads.iter().find(|name| !steps.clone().any(|step| step == name.step()))
+    {
+        return Err(invalid(format!(
+            "there is no dataset `{}`; {}",
+            name.step(),
+            did_you_mean(name.step(), steps)
+        ))
+        .into());
+    }
+    let mut context = Context::new(
+        manifest.folder.clone(),
+        runtime::threads(task.resources.millicores),
+        task.resources.memory,
+    );
+    let read = task.files.iter().filter(|files| sql.reads.contains(&files.name.as_str().into()));
+    let stores = read.map(|files| &files.location).chain([&task.storage]);
+    context.secrets = manifest.secrets(stores.filter_map(|store| store.secret.as_deref()))?;
+    crate::allocator::suit_the_engine();
+    let answer = lakelift_worker::query(
+        &task.storage,
+        &task.files,
+        &sql,
+        arguments.limit as usize,
+        &context,
+    );
+    let result = runtime::block_on(context.cores, &context.stop, answer)??;
+    show(&result, display);
+    display.json(&result);
+    Ok(ExitCode::SUCCESS)
+}
+
+fn show(result: &QueryResult, display: &Display) {
+    let cell = |value: &Option<String>| value.as_deref().unwrap_or("NULL").replace('\n', "\\n");
+    let rows = result.rows.iter().map(|row| row.iter().map(cell).collect());
+    let lines: Vec<Vec<_>> = std::iter::once(result.columns.clone()).chain(rows).collect();
+    let width = |column: usize| {
+        lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0).min(80)
+    };
+    let widths: Vec<_> = (0..result.columns.len()).map(width).collect();
+    for line in &lines {
+        let cells: Vec<_> =
+            line.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+        display.say(cells.join("  ").trim_end());
+    }
+    let more = if result.truncated { ", and there are more; raise --limit" } else { "" };
+    display.say(format!("({}{more})", counted(result.rows.len() as u64, "row")));
+}

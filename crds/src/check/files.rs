@@ -1,0 +1,95 @@
+//! Checks `files`.
+
+use super::connection::secret;
+use super::{positive, step_name, unique};
+use crate::location::Store;
+use crate::spec::{self, FileFormat};
+use crate::task::{Files, Storage};
+use crate::{Problems, digest};
+
+const MOST_FILES: usize = 128;
+const SAMPLE_ROWS: u64 = 10_000;
+
+pub(super) fn check(
+    all: &[spec::Files],
+    lake: Option<&Storage>,
+    problems: &mut Problems,
+) -> Vec<Files> {
+    if all.len() > MOST_FILES {
+        problems.add("spec.files", format!("give at most {MOST_FILES} entries"));
+    }
+    unique("spec.files", all.iter().map(|files| files.name.as_str()), problems);
+    let check = |(index, one)| files(one, lake, &format!("spec.files[{index}]"), problems);
+    all.iter().enumerate().filter_map(check).collect()
+}
+
+fn files(
+    files: &spec::Files,
+    lake: Option<&Storage>,
+    path: &str,
+    problems: &mut Problems,
+) -> Option<Files> {
+    let field = |name: &str| format!("{path}.{name}");
+    problems.note(&field("name"), step_name(&files.name));
+    let format = files.format.unwrap_or_default();
+    let (is_csv, is_text) = (format == FileFormat::Csv, format != FileFormat::Parquet);
+    for (name, is_given, applies) in [
+        ("sampleRows", files.sample_rows.is_some(), is_text),
+        ("encoding", files.encoding.is_some(), is_text),
+        ("dateFormat", files.date_format.is_some(), is_text),
+        ("delimiter", files.delimiter.is_some(), is_csv),
+        ("skipLines", files.skip_lines.is_some(), is_csv),
+        ("columns", !files.columns.is_empty(), is_csv),
+    ] {
+        if is_given && !applies {
+            problems
+                .add(field(name), "this format has no such option; did you mean `format: csv`?");
+        }
+    }
+    let label = files.encoding.as_deref().unwrap_or("utf-8");
+    let encoding = encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
+        format!("there is no encoding `{label}`; write it as `windows-1252`, `euc-kr` or `shift_jis`")
+    });
+    let encoding = problems.note(&field("encoding"), encoding);
+    let delimiter = files.delimiter.as_deref().and_then(|text| {
+        let delimiter = match text.as_bytes() {
+            b"\\t" => Ok(b'\t'),
+            &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
+            _ => Err("give one ASCII character, and not a quote or a line end".into()),
+        };
+        problems.note(&field("delimiter"), delimiter)
+    });
+    let column_types = files.column_types.iter().filter_map(|(column, name)| {
+        Some((
+            column.clone(),
+            problems.note(&field(&format!("columnTypes.{column}")), name.parse())?,
+        ))
+    });
+    let column_types = column_types.collect();
+    let skip_lines = files.skip_lines.filter(|&lines| lines != 0);
+    let skip_lines = positive(skip_lines, &field("skipLines"), problems).unwrap_or(0);
+    let sample_rows = positive(files.sample_rows, &field("sampleRows"), problems);
+    let own_secret = secret(&files.secret_ref, path, problems);
+
+    let store: Store = problems.note(&field("url"), files.url.parse())?;
+    let cloud = |store: &Store| match store {
+        Store::Bucket { cloud, .. } => Some(*cloud),
+        Store::Folder(_) => None,
+    };
+    let lake = lake.filter(|lake| cloud(&lake.store) == cloud(&store));
+    let options = files.options.as_ref().or(lake.map(|lake| &lake.options));
+    let secret = own_secret.or_else(|| lake?.secret.clone());
+    Some(Files {
+        name: files.name.clone(),
+        definition: digest(&spec::Files { secret_ref: None, options: None, ..files.clone() }),
+        location: Storage { store, secret, options: options.cloned().unwrap_or_default() },
+        format,
+        column_types,
+        sample_rows: sample_rows.unwrap_or(SAMPLE_ROWS),
+        encoding: encoding?.name(),
+        delimiter,
+        skip_lines,
+        columns: files.columns.clone(),
+        date_format: files.date_format.clone(),
+    })
+}

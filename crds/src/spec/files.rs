@@ -1,0 +1,73 @@
+//! Datasets that exist already.
+
+use std::collections::BTreeMap;
+
+use kube::KubeSchema;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::SecretRef;
+
+/// Files that `sql` and `nest` steps read as one dataset.
+#[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Files {
+    /// The dataset's name, spelt as a step's is.
+    #[schemars(length(max = 63), pattern(r"^[a-z][a-z0-9_-]*$"))]
+    pub name: String,
+
+    /// A file, a folder, or a pattern with `*`, `?` and `**`, as `s3://logs/2026-*/*.csv.gz`.
+    #[schemars(length(min = 1, max = 1024))]
+    pub url: String,
+
+    /// `parquet`, `csv`, or `json` with one object on each line. Default: `parquet`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub format: Option<FileFormat>,
+
+    /// As for `storage`. Default: the storage's, if the cloud is the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret_ref: Option<SecretRef>,
+
+    /// As for `storage`. Default: the storage's, if the cloud is the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub options: Option<BTreeMap<String, String>>,
+
+    /// Types for columns of CSV and JSON, and for partitions, as `price: decimal(18,4)`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub column_types: BTreeMap<String, String>,
+
+    /// For CSV and JSON: how many rows decide the other columns' types. Default: 10000.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1))]
+    pub sample_rows: Option<i64>,
+
+    /// For CSV and JSON with no byte-order mark, as `windows-1252`. Default: `utf-8`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub encoding: Option<String>,
+
+    /// For CSV: one character. Default: the comma, semicolon, tab or bar that the header has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delimiter: Option<String>,
+
+    /// For CSV: how many lines stand above the header.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0))]
+    pub skip_lines: Option<i64>,
+
+    /// For CSV with no header: the columns' names.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub columns: Vec<String>,
+
+    /// For CSV and JSON: how dates or timestamps are spelt besides ISO 8601, as `%d/%m/%Y`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub date_format: Option<String>,
+}
+
+#[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum FileFormat {
+    #[default]
+    Parquet,
+    Csv,
+    Json,
+}

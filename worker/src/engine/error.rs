@@ -1,0 +1,47 @@
+//! Turns the engine's error into one clear message.
+
+use std::error::Error;
+use std::io::ErrorKind;
+
+use datafusion::error::DataFusionError;
+use lakelift_crds::report::{Failure, Reason};
+
+/// How the failure starts that another form of the plan may avoid.
+pub(super) const EXHAUSTED: &str = "the plan does not fit in memory";
+/// How the failure starts whose file is yet to be found.
+pub(super) const DAMAGED: &str = "an input cannot be read";
+
+pub(crate) fn failure(error: DataFusionError) -> Failure {
+    let causes =
+        || std::iter::successors(Some::<&(dyn Error + 'static)>(&error), |&cause| cause.source());
+    if let Some(own) = causes().find_map(|cause| cause.downcast_ref::<Failure>()) {
+        return own.clone();
+    }
+    if let Some(store) = causes().find_map(|cause| cause.downcast_ref::<object_store::Error>()) {
+        return crate::storage::explain("read", "an input", store);
+    }
+    let root = error.find_root();
+    let is_full = |cause: &(dyn Error + 'static)| {
+        cause.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::StorageFull)
+    };
+    if causes().any(is_full) || root.to_string().contains("No space left") {
+        let scratch = std::env::temp_dir();
+        return Reason::StorageFull.because(format!(
+            "the scratch disk at {} is full. Make room there, or point TMPDIR elsewhere",
+            scratch.display()
+        ));
+    }
+    match root {
+        DataFusionError::ResourcesExhausted(cause) => Reason::OutOfMemory.because(format!(
+            "{EXHAUSTED}: {}. Raise executors.memory",
+            cause.trim_end_matches('.')
+        )),
+        _ if root.to_string().to_lowercase().contains("parquet")
+            && !matches!(root, DataFusionError::Plan(_) | DataFusionError::SchemaError(..)) =>
+        {
+            Reason::InputUnreadable.because(format!("{DAMAGED}: {}", root.strip_backtrace()))
+        }
+        DataFusionError::ArrowError(cause, _) => Reason::QueryFailed.because(cause.to_string()),
+        _ => Reason::QueryFailed.because(root.strip_backtrace()),
+    }
+}

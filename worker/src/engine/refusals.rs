@@ -1,0 +1,75 @@
+//! Refuses the forms of SQL to which the engine gives wrong answers.
+
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::error::{DataFusionError, Result};
+use datafusion::logical_expr::expr::{Exists, InSubquery};
+use datafusion::logical_expr::{BinaryExpr, Expr, JoinConstraint, JoinType, LogicalPlan, Operator};
+
+/// Takes a plan before it is analysed.
+pub(super) fn check(plan: &LogicalPlan) -> Result<()> {
+    let refuse = |words: &str| Err(DataFusionError::NotImplemented(words.into()));
+    let checked = plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::Join(join) = node
+            && join.join_constraint == JoinConstraint::Using
+            && matches!(join.join_type, JoinType::Right | JoinType::Full)
+        {
+            return refuse("a RIGHT or FULL join with USING or NATURAL. Write ON, and coalesce the keys");
+        }
+        node.apply_expressions(|expression| {
+            let is_filter = matches!(node, LogicalPlan::Filter(_));
+            if if is_filter { !is_sound_filter(expression, true) } else { has_in(expression) } {
+                return refuse("IN or NOT IN with a subquery in this place. Write EXISTS or NOT EXISTS");
+            }
+            if expression.exists(|part| Ok(loses_its_one_row(part)))? {
+                return refuse("a correlated aggregate under EXISTS, IN or HAVING. Compare the value of a scalar subquery");
+            }
+            Ok(TreeNodeRecursion::Continue)
+        })
+    });
+    checked.map(drop)
+}
+
+fn has_in(expression: &Expr) -> bool {
+    expression.exists(|part| Ok(matches!(part, Expr::InSubquery(_)))).unwrap_or(true)
+}
+
+/// The engine takes an unknown `IN` for false, except in a plain `NOT IN` that every row must pass.
+fn is_sound_filter(expression: &Expr, is_required: bool) -> bool {
+    let is_plain = |test: &InSubquery| {
+        is_required && test.subquery.outer_ref_columns.is_empty() && test.expr.any_column_refs()
+    };
+    match expression {
+        Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
+            [left, right]
+                .iter()
+                .all(|side| is_sound_filter(side, is_required && *op == Operator::And))
+        }
+        Expr::InSubquery(test) => !test.negated || is_plain(test),
+        Expr::Not(inner) if let Expr::InSubquery(test) = &**inner => is_plain(test),
+        other => !has_in(other),
+    }
+}
+
+/// An aggregate with no `GROUP BY` has a row even for no input, which the engine's join lacks.
+fn loses_its_one_row(expression: &Expr) -> bool {
+    let (subquery, mut is_tested) = match expression {
+        Expr::ScalarSubquery(subquery) => (subquery, false),
+        Expr::Exists(Exists { subquery, .. }) | Expr::InSubquery(InSubquery { subquery, .. }) => {
+            (subquery, true)
+        }
+        _ => return false,
+    };
+    let mut node = &*subquery.subquery;
+    while !subquery.outer_ref_columns.is_empty() {
+        match (node, &node.inputs()[..]) {
+            (LogicalPlan::Aggregate(aggregate), _) => {
+                return is_tested && aggregate.group_expr.is_empty();
+            }
+            (_, &[input]) => {
+                (is_tested, node) = (is_tested || matches!(node, LogicalPlan::Filter(_)), input)
+            }
+            _ => break,
+        }
+    }
+    false
+}

@@ -1,0 +1,42 @@
+//! Rewrites the expressions of a plan, and keeps the names of its columns.
+
+use arrow_schema::FieldRef;
+use datafusion::common::DFSchema;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::error::Result;
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, cast};
+
+/// Rewrites one node's, innermost first. `rule` gets the schema of the node's inputs.
+pub(super) fn expressions(
+    node: LogicalPlan,
+    rule: fn(Expr, &DFSchema) -> Result<Transformed<Expr>>,
+) -> Result<Transformed<LogicalPlan>> {
+    let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
+    node.map_expressions(|expression| {
+        let name = names.save(&expression);
+        let rewritten = expression.transform_up(|part| rule(part, &schema))?;
+        Ok(rewritten.update_data(|expression| name.restore(expression)))
+    })
+}
+
+/// Gives a node's columns the types of `fields`. A value that does not fit fails the query.
+pub(super) fn with_types(node: LogicalPlan, fields: &[FieldRef]) -> Result<LogicalPlan> {
+    let column = |((relation, own), wanted): (
+        (Option<&datafusion::common::TableReference>, &FieldRef),
+        &FieldRef,
+    )| {
+        let column = Expr::from((relation, own));
+        match own.data_type() == wanted.data_type() {
+            true => column,
+            false => cast(column, wanted.data_type().clone())
+                .alias_qualified(relation.cloned(), own.name()),
+        }
+    };
+    let columns: Vec<_> = node.schema().iter().zip(fields).map(column).collect();
+    if columns.iter().all(|column| matches!(column, Expr::Column(_))) {
+        return Ok(node);
+    }
+    LogicalPlanBuilder::from(node).project(columns)?.build()
+}

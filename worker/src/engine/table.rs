@@ -1,0 +1,266 @@
+//! A dataset as a table of the engine's.
+
+use std::sync::Arc;
+
+use arrow_schema::{Field, Schema, SchemaRef};
+use async_trait::async_trait;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::stats::Precision;
+use datafusion::common::{DFSchema, ScalarValue, Statistics};
+use datafusion::datasource::listing::PartitionedFile;
+use datafusion::datasource::listing::helpers::{expr_applicable_for_cols, filter_partitioned_file};
+use datafusion::datasource::physical_plan::{FileGroup, FileScanConfigBuilder, ParquetSource};
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::datasource::table_schema::TableSchema;
+use datafusion::error::Result as EngineResult;
+use datafusion::execution::object_store::ObjectStoreUrl;
+use datafusion::logical_expr::{Expr, TableProviderFilterPushDown, TableType};
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::union::UnionExec;
+use futures::TryStreamExt;
+use lakelift_crds::report::{Failure, Reason};
+use object_store::path::Path;
+use object_store::{ObjectMeta, ObjectStore};
+use parquet::errors::ParquetError;
+
+use super::failure;
+use super::scan::WholeFiles;
+use crate::files::{Listing, Reader};
+use crate::ledger::{DataFile, Unit};
+use crate::output::{StoredFile, hive, widest_rows};
+use crate::storage::Storage;
+use crate::values::ColumnType;
+use crate::{Result, internal};
+
+pub(super) struct DatasetTable {
+    storage: Storage,
+    /// The storage's name in the engine.
+    pub(super) store: ObjectStoreUrl,
+    schema: TableSchema,
+    /// For an entry of `files`.
+    reader: Option<Arc<Reader>>,
+    /// Each with its number of rows, or a guess at it.
+    files: Vec<(PartitionedFile, u64)>,
+    /// A guess at the size of a row in memory.
+    pub(super) row_bytes: u64,
+}
+
+impl std::fmt::Debug for DatasetTable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(self.store.as_str())
+    }
+}
+
+impl DatasetTable {
+    /// `number` sets it apart from the step's other entries of `files`.
+    pub(super) fn of_files(
+        reader: Reader,
+        Listing { files, partitions }: Listing,
+        number: usize,
+    ) -> Result<Self> {
+        let file = |(place, file): (usize, ObjectMeta)| {
+            let values =
+                partitions.values.iter().map(|values| ScalarValue::try_from_array(values, place));
+            let rows = file.size / reader.stored_row_bytes;
+            Ok((
+                PartitionedFile::from(file)
+                    .with_partition_values(values.collect::<EngineResult<_>>()?),
+                rows,
+            ))
+        };
+        Ok(Self {
+            storage: reader.storage.clone(),
+            store: ObjectStoreUrl::parse(format!("lakelift://files-{number}")).map_err(failure)?,
+            files: files
+                .into_iter()
+                .enumerate()
+                .map(file)
+                .collect::<EngineResult<_>>()
+                .map_err(failure)?,
+            schema: TableSchema::builder(Arc::new(Schema::new(reader.fields.clone())))
+                .with_table_partition_cols(partitions.fields)
+                .build(),
+            row_bytes: reader.row_bytes,
+            reader: Some(Arc::new(reader)),
+        })
+    }
+
+    /// Reads one footer: that of the file whose rows are largest.
+    pub(super) async fn open(storage: &Storage, units: &[&Unit]) -> Result<Self> {
+        let files = || units.iter().flat_map(|unit| &unit.files);
+        let sample = files()
+            .max_by_key(|file| file.bytes / file.rows.max(1))
+            .ok_or_else(|| internal("a dataset has no file"))?;
+        let stored =
+            StoredFile { storage: storage.clone(), path: sample.path.clone(), size: sample.bytes };
+        let footer =
+            stored.open().await.map_err(|error| unreadable(&storage.url(&sample.path), error))?;
+        let partition_by = units.first().map_or(&[][..], |unit| &unit.partition_by);
+        let partitions: Vec<_> = (partition_by.iter())
+            .map(|column| {
+                Arc::new(Field::new(
+                    &column.name,
+                    ColumnType::Value(column.value_type).arrow(),
+                    true,
+                ))
+            })
+            .collect();
+        let file = |file: &DataFile| {
+            let values = hive::pairs(&file.path).into_iter().zip(&partitions);
+            let values =
+                values.map(|((_, text), field)| ScalarValue::Utf8(text).cast_to(field.data_type()));
+            let mut listed = PartitionedFile::new("", file.bytes)
+                .with_partition_values(values.collect::<EngineResult<_>>().map_err(failure)?);
+            // Our names are stored as they are, with no further escaping.
+            listed.object_meta.location = Path::parse(&file.path).map_err(internal)?;
+            Ok((listed, file.rows))
+        };
+        Ok(Self {
+            storage: storage.clone(),
+            store: ObjectStoreUrl::parse("lakelift://storage").map_err(failure)?,
+            reader: None,
+            files: files().map(file).collect::<Result<_>>()?,
+            row_bytes: widest_rows(footer.metadata())
+                .max(8 * footer.schema().fields().len() as u64),
+            schema: TableSchema::builder(footer.schema().clone())
+                .with_table_partition_cols(partitions)
+                .build(),
+        })
+    }
+
+    pub(super) fn rows(&self) -> u64 {
+        self.files.iter().map(|(_, rows)| rows).sum()
+    }
+
+    pub(super) fn objects(&self) -> Result<Arc<dyn ObjectStore>> {
+        self.storage.objects()
+    }
+
+    fn is_read_whole(&self, file: &PartitionedFile) -> bool {
+        self.reader.as_ref().is_some_and(|reader| reader.takes(&file.object_meta))
+    }
+
+    /// Reads the files that the engine reads by itself, because its errors do not name the file.
+    pub(super) async fn find_damage(&self) -> Result<()> {
+        for (file, _) in self.files.iter().filter(|(file, _)| !self.is_read_whole(file)) {
+            let (path, size) = (file.object_meta.location.to_string(), file.object_meta.size);
+            let (url, rows) = (self.storage.url(&path), ((1 << 20) / self.row_bytes).max(1));
+            let stored = StoredFile { storage: self.storage.clone(), path, size };
+            // In a task of its own, because the reader can panic at a damaged page.
+            let read = tokio::spawn(async move {
+                let batches = stored.open().await?.with_batch_size(rows as usize).build()?;
+                batches.try_for_each(|_| async { Ok(()) }).await
+            });
+            let read = read
+                .await
+                .unwrap_or_else(|_| Err(ParquetError::General("a page is damaged".into())));
+            read.map_err(|error| unreadable(&url, error))?;
+        }
+        Ok(())
+    }
+
+    /// Inexact, so that even a count is of the files and not of the ledger.
+    fn statistics(&self, schema: &Schema, files: &[(PartitionedFile, u64)]) -> Statistics {
+        let rows = files.iter().map(|(_, rows)| *rows as usize).sum::<usize>();
+        Statistics::new_unknown(schema)
+            .with_num_rows(Precision::Inexact(rows))
+            .with_total_byte_size(Precision::Inexact(rows.saturating_mul(self.row_bytes as usize)))
+    }
+
+    /// Whether a filter can be decided by a file's folders alone.
+    fn prunes(&self, filter: &Expr) -> bool {
+        let names: Vec<_> =
+            self.schema.table_partition_cols().iter().map(|field| field.name().as_str()).collect();
+        !names.is_empty() && expr_applicable_for_cols(&names, filter)
+    }
+}
+
+fn unreadable(url: &str, error: ParquetError) -> Failure {
+    match &error {
+        ParquetError::External(cause) if let Some(failure) = cause.downcast_ref::<Failure>() => {
+            failure.clone()
+        }
+        _ => Reason::InputUnreadable.because(format!(
+            "{url}: it is damaged ({error}). Replace it, or run the step that made it with --again"
+        )),
+    }
+}
+
+#[async_trait]
+impl TableProvider for DatasetTable {
+    fn schema(&self) -> SchemaRef {
+        self.schema.table_schema().clone()
+    }
+
+    fn table_type(&self) -> TableType {
+        TableType::Base
+    }
+
+    /// The engine pushes the other filters into the files by itself.
+    fn supports_filters_pushdown(
+        &self,
+        filters: &[&Expr],
+    ) -> EngineResult<Vec<TableProviderFilterPushDown>> {
+        use TableProviderFilterPushDown::{Exact, Unsupported};
+        Ok(filters
+            .iter()
+            .map(|filter| if self.prunes(filter) { Exact } else { Unsupported })
+            .collect())
+    }
+
+    async fn scan(
+        &self,
+        session: &dyn Session,
+        projection: Option<&Vec<usize>>,
+        filters: &[Expr],
+        limit: Option<usize>,
+    ) -> EngineResult<Arc<dyn ExecutionPlan>> {
+        let partitions = DFSchema::from_unqualified_fields(
+            self.schema.table_partition_cols().clone(),
+            Default::default(),
+        )?;
+        let (mut whole, mut in_parts) = (Vec::new(), Vec::new());
+        for (file, rows) in &self.files {
+            if let Some(kept) = filter_partitioned_file(file.clone(), filters, &partitions)? {
+                if self.is_read_whole(file) { &mut whole } else { &mut in_parts }
+                    .push((kept, *rows));
+            }
+        }
+        let groups = |files: Vec<(PartitionedFile, u64)>| {
+            let files = FileGroup::new(files.into_iter().map(|(file, _)| file).collect());
+            files.split_files(session.config().target_partitions())
+        };
+        let schema = datafusion::common::project_schema(self.schema.table_schema(), projection)?;
+        let mut scans = Vec::<Arc<dyn ExecutionPlan>>::new();
+        if let Some(reader) = self.reader.clone().filter(|_| !whole.is_empty()) {
+            scans.push(DataSourceExec::from_data_source(WholeFiles {
+                reader,
+                statistics: self.statistics(&schema, &whole),
+                groups: groups(whole),
+                schema: schema.clone(),
+                partitions: self.schema.table_partition_cols().clone(),
+            }));
+        }
+        if !in_parts.is_empty() {
+            let options = datafusion::config::TableParquetOptions {
+                global: session.config_options().execution.parquet.clone(),
+                ..Default::default()
+            };
+            let source = ParquetSource::new(self.schema.clone())
+                .with_table_parquet_options(options)
+                .with_metadata_size_hint(64 << 10);
+            let scan = FileScanConfigBuilder::new(self.store.clone(), Arc::new(source))
+                .with_statistics(self.statistics(self.schema.table_schema(), &in_parts))
+                .with_file_groups(groups(in_parts))
+                .with_projection_indices(projection.cloned())?
+                .with_limit(limit);
+            scans.push(DataSourceExec::from_data_source(scan.build()));
+        }
+        if scans.is_empty() {
+            Ok(Arc::new(EmptyExec::new(schema)))
+        } else {
+            UnionExec::try_new(scans)
+        }
+    }
+}

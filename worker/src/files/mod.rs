@@ -1,0 +1,187 @@
+//! Datasets that exist already: finds their files and columns, and reads them from start to end.
+
+mod blocks;
+mod csv;
+mod json;
+mod listing;
+mod parquet;
+mod quotes;
+mod text;
+mod types;
+
+use std::io::Read;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow_schema::{Fields, SchemaRef};
+use lakelift_crds::did_you_mean;
+use lakelift_crds::report::{Failure, Reason};
+use lakelift_crds::spec::FileFormat;
+use lakelift_crds::task;
+use object_store::ObjectMeta;
+
+use crate::storage::Storage;
+use crate::{Context, Result, internal};
+use blocks::Blocks;
+pub(crate) use listing::Listing;
+
+/// What is wrong inside a file, and the mend. The caller names the file.
+type Fault = String;
+
+/// Takes a number of rows, and the chosen columns of them. `false` means that it wants no more.
+type Sink<'a> = &'a mut dyn FnMut(usize, Vec<ArrayRef>) -> bool;
+
+/// Text is cut into batches at this size too, however few the rows.
+const BATCH_BYTES: usize = 1 << 20;
+
+/// Reads the files of one dataset.
+pub(crate) struct Reader {
+    spec: task::Files,
+    pub(crate) storage: Storage,
+    /// The columns inside the files.
+    pub(crate) fields: Fields,
+    /// Guesses at a row's size in a file and in memory.
+    pub(crate) stored_row_bytes: u64,
+    pub(crate) row_bytes: u64,
+}
+
+/// What the first files show.
+struct Sample {
+    fields: Fields,
+    stored_row_bytes: u64,
+    row_bytes: u64,
+}
+
+impl Reader {
+    pub(crate) async fn open(spec: &task::Files, context: &Context) -> Result<(Self, Listing)> {
+        let (storage, listing) = listing::list(spec, context).await?;
+        let sample = match spec.format {
+            FileFormat::Parquet => parquet::sample(&storage, &listing.files).await?,
+            FileFormat::Csv | FileFormat::Json => {
+                let (spec, storage, files) = (spec.clone(), storage.clone(), listing.files.clone());
+                tokio::task::spawn_blocking(move || sample_text(&spec, &storage, files))
+                    .await
+                    .map_err(internal)??
+            }
+        };
+        let Sample { fields, stored_row_bytes, row_bytes } = sample;
+        let typed = fields.iter().filter(|_| spec.format != FileFormat::Parquet);
+        let typed = typed.chain(&listing.partitions.fields).map(|field| field.name().as_str());
+        if let Some(name) = spec.column_types.keys().find(|name| !typed.clone().any(|n| n == *name))
+        {
+            return Err(Reason::InputUnreadable.because(format!(
+                "files `{}`: columnTypes has `{name}`, which is no column of text or folders; {}",
+                spec.name,
+                did_you_mean(name, typed)
+            )));
+        }
+        if let Some(twice) =
+            listing.partitions.fields.iter().find(|p| fields.find(p.name()).is_some())
+        {
+            return Err(Reason::InputUnreadable.because(format!(
+                "files `{}`: `{}` is both a column and a folder. Put the folder in the url",
+                spec.name,
+                twice.name()
+            )));
+        }
+        let (stored_row_bytes, row_bytes) =
+            (stored_row_bytes.max(1), row_bytes.max(8 * fields.len() as u64));
+        Ok((Self { spec: spec.clone(), storage, fields, stored_row_bytes, row_bytes }, listing))
+    }
+
+    /// Large Parquet files are left to the engine, which skips the parts that it does not need.
+    pub(crate) fn takes(&self, file: &ObjectMeta) -> bool {
+        self.spec.format != FileFormat::Parquet || file.size <= blocks::SIZE
+    }
+
+    /// Blocks until the files are read, or `sink` wants no more. It gets each file's place, and
+    /// batches of `schema`, which has some of `self.fields`.
+    pub(crate) fn read(
+        &self,
+        files: &[ObjectMeta],
+        schema: &SchemaRef,
+        batch_rows: usize,
+        mut sink: impl FnMut(usize, RecordBatch) -> Result<bool>,
+    ) -> Result<()> {
+        let mut blocks = Blocks::new(&self.storage, files.to_vec())?;
+        for (place, file) in files.iter().enumerate() {
+            let mut wanted = Ok(true);
+            let sink: Sink = &mut |rows, columns| {
+                let options = RecordBatchOptions::new().with_row_count(Some(rows));
+                let batch = RecordBatch::try_new_with_options(schema.clone(), columns, &options);
+                wanted = batch.map_err(internal).and_then(|batch| sink(place, batch));
+                wanted == Ok(true)
+            };
+            let (spec, all, chosen) = (&self.spec, &self.fields, schema.fields());
+            with_file(&self.storage, &mut blocks, file, |bytes| match spec.format {
+                FileFormat::Parquet => parquet::read(bytes, all, chosen, batch_rows, sink),
+                FileFormat::Csv => csv::read(bytes, spec, all, chosen, batch_rows, sink),
+                FileFormat::Json => json::read(bytes, spec, all, chosen, batch_rows, sink),
+            })?;
+            if !wanted? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn sample_text(spec: &task::Files, storage: &Storage, files: Vec<ObjectMeta>) -> Result<Sample> {
+    let mut blocks = Blocks::new(storage, files.clone())?;
+    let (mut csv, mut json) = (csv::Sampler::default(), json::Sampler::default());
+    let mut seen = text::Seen::default();
+    for file in &files {
+        with_file(storage, &mut blocks, file, |bytes| match spec.format {
+            FileFormat::Csv => csv.add(bytes, spec, &mut seen),
+            _ => json.add(bytes, spec, &mut seen),
+        })?;
+        if seen.rows >= spec.sample_rows {
+            break;
+        }
+    }
+    let fields = if spec.format == FileFormat::Csv { csv.fields(spec) } else { json.fields(spec) };
+    let fields = fields.and_then(|fields| match fields.is_empty() {
+        true => Err("they are empty, so their columns are not known".into()),
+        false => Ok(fields),
+    });
+    let refuse = |fault| Reason::InputUnreadable.because(format!("files `{}`: {fault}", spec.name));
+    let rows = seen.rows.max(1);
+    Ok(Sample {
+        fields: fields.map_err(refuse)?,
+        stored_row_bytes: blocks.consumed / rows,
+        row_bytes: seen.bytes / rows,
+    })
+}
+
+/// Gives the next file's bytes to a parser, and names the file in whatever goes wrong.
+fn with_file(
+    storage: &Storage,
+    blocks: &mut Blocks,
+    file: &ObjectMeta,
+    parse: impl FnOnce(&mut dyn Read) -> Result<(), Fault>,
+) -> Result<()> {
+    blocks.start(file.size);
+    // The Parquet reader can panic at a damaged page.
+    let parsed = catch_unwind(AssertUnwindSafe(|| parse(blocks)));
+    if let Some(failure) = blocks.failure.take() {
+        return Err(failure);
+    }
+    let parsed = parsed.unwrap_or_else(|_| Err("it is damaged".into()));
+    parsed.map_err(|fault| unreadable(storage, file, &fault))
+}
+
+fn unreadable(storage: &Storage, file: &ObjectMeta, fault: &str) -> Failure {
+    Reason::InputUnreadable.because(format!("{}: {fault}", storage.url(file.location.as_ref())))
+}
+
+impl std::fmt::Debug for Reader {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.spec.name)
+    }
+}
+
+/// For the types of a dataset's columns, which are all nullable.
+fn field(name: &str, data_type: arrow_schema::DataType) -> arrow_schema::FieldRef {
+    Arc::new(arrow_schema::Field::new(name, data_type, true))
+}

@@ -1,0 +1,147 @@
+//! Parquet that others wrote.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use arrow_schema::{Fields, TimeUnit};
+use bytes::Bytes;
+use datafusion::datasource::file_format::parquet::Int96Coercer;
+use futures::{StreamExt, TryStreamExt};
+use lakelift_crds::report::Failure;
+use object_store::ObjectMeta;
+use parquet::arrow::ProjectionMask;
+use parquet::arrow::arrow_reader::{
+    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
+};
+use parquet::arrow::async_reader::AsyncFileReader;
+use parquet::errors::ParquetError;
+use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+
+use super::text::fault;
+use super::{Fault, Sample, Sink, blocks, field, unreadable};
+use crate::output::{StoredFile, widest_rows};
+use crate::storage::{CONCURRENCY, Storage};
+use crate::{Result, internal};
+
+/// Takes the columns from the first file. The large files are checked against them here, because
+/// the engine would fill in what one lacks.
+pub(super) async fn sample(storage: &Storage, files: &[ObjectMeta]) -> Result<Sample> {
+    let footer = async |file: ObjectMeta| {
+        let mut stored = StoredFile {
+            storage: storage.clone(),
+            path: file.location.to_string(),
+            size: file.size,
+        };
+        match stored.get_metadata(None).await.and_then(with_types) {
+            Ok(footer) => Ok((file, footer)),
+            Err(ParquetError::External(ref cause))
+                if let Some(failure) = cause.downcast_ref::<Failure>() =>
+            {
+                Err(failure.clone())
+            }
+            Err(error) => Err(unreadable(storage, &file, &damaged(error))),
+        }
+    };
+    let checked =
+        files.iter().enumerate().filter(|(place, file)| *place == 0 || file.size > blocks::SIZE);
+    let checked: Vec<_> = checked.map(|(_, file)| file.clone()).collect();
+    let mut footers = futures::stream::iter(checked).map(footer).buffered(CONCURRENCY / 2);
+    let mut sample: Option<Sample> = None;
+    while let Some((file, footer)) = footers.try_next().await? {
+        let own = footer.schema().fields();
+        let rows = footer.metadata().file_metadata().num_rows().max(1) as u64;
+        let sample = sample.get_or_insert_with(|| Sample {
+            fields: own.iter().map(|own| field(own.name(), own.data_type().clone())).collect(),
+            stored_row_bytes: u64::MAX,
+            row_bytes: 0,
+        });
+        agree(own, &sample.fields).map_err(|fault| unreadable(storage, &file, &fault))?;
+        sample.stored_row_bytes = sample.stored_row_bytes.min(file.size / rows);
+        sample.row_bytes = sample.row_bytes.max(widest_rows(footer.metadata()));
+    }
+    sample.ok_or_else(|| internal("a dataset has no file"))
+}
+
+/// Spark's own timestamps are read as microseconds, because nanoseconds wrap after 2262.
+fn with_types(metadata: Arc<ParquetMetaData>) -> Result<ArrowReaderMetadata, ParquetError> {
+    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+    let plain = ArrowReaderMetadata::try_new(metadata.clone(), options.clone())?;
+    match Int96Coercer::new(plain.parquet_schema(), plain.schema(), &TimeUnit::Microsecond).coerce()
+    {
+        Some(schema) => {
+            ArrowReaderMetadata::try_new(metadata, options.with_schema(Arc::new(schema)))
+        }
+        None => Ok(plain),
+    }
+}
+
+fn damaged(error: impl std::fmt::Display) -> Fault {
+    format!("it is damaged or no Parquet ({error}). Replace it, narrow the url, or set `format`")
+}
+
+fn agree(own: &Fields, all: &Fields) -> Result<(), Fault> {
+    let show = |fields: &Fields, name: &str| {
+        fields.find(name).map_or("missing".into(), |(_, field)| field.data_type().to_string())
+    };
+    let differs = |name: &&String| match (own.find(name), all.find(name)) {
+        (Some((_, own)), Some((_, first))) => {
+            !own.data_type().equals_datatype(first.data_type())
+                || own.data_type().is_nested() && names(own.data_type()) != names(first.data_type())
+        }
+        _ => true,
+    };
+    match own.iter().chain(all).map(|field| field.name()).find(differs) {
+        Some(name) => Err(format!(
+            "column `{name}` is {} here, and {} in the first file. Read them as two datasets, and join those with UNION ALL",
+            show(own, name),
+            show(all, name)
+        )),
+        None => Ok(()),
+    }
+}
+
+/// The names in a type's records. Those of a list's items differ from writer to writer.
+fn names(data_type: &arrow_schema::DataType) -> Vec<&str> {
+    match data_type {
+        arrow_schema::DataType::List(item) => names(item.data_type()),
+        arrow_schema::DataType::Struct(fields) => fields
+            .iter()
+            .flat_map(|own| names(own.data_type()).into_iter().chain([own.name().as_str()]))
+            .collect(),
+        _ => Vec::new(),
+    }
+}
+
+/// Reads a small file from memory.
+pub(super) fn read(
+    file: &mut dyn Read,
+    all: &Fields,
+    chosen: &Fields,
+    batch_rows: usize,
+    sink: Sink,
+) -> Result<(), Fault> {
+    let mut bytes = Vec::new();
+    file.read_to_end(&mut bytes).map_err(fault)?;
+    let bytes = Bytes::from(bytes);
+    let footer = ParquetMetaDataReader::new().parse_and_finish(&bytes);
+    let footer = footer.map(Arc::new).and_then(with_types).map_err(damaged)?;
+    agree(footer.schema().fields(), all)?;
+    let places = chosen.iter().filter_map(|field| footer.schema().index_of(field.name()).ok());
+    let mask = ProjectionMask::roots(footer.parquet_schema(), places);
+    let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, footer);
+    for batch in
+        builder.with_projection(mask).with_batch_size(batch_rows).build().map_err(damaged)?
+    {
+        let batch = batch.map_err(damaged)?;
+        let column = |field: &arrow_schema::FieldRef| {
+            arrow_cast::cast(&batch[field.name().as_str()], field.data_type())
+        };
+        if !sink(
+            batch.num_rows(),
+            chosen.iter().map(column).collect::<Result<_, _>>().map_err(fault)?,
+        ) {
+            break;
+        }
+    }
+    Ok(())
+}
