@@ -1,4 +1,5 @@
 import gzip
+import io
 import random
 from datetime import date, datetime
 from decimal import Decimal
@@ -6,6 +7,8 @@ from decimal import Decimal
 import pyarrow
 import pyarrow.parquet
 import pytest
+
+from harness.project import Running
 
 pytestmark = pytest.mark.on("sqlite")
 
@@ -53,6 +56,7 @@ SPELLINGS = {
     "utf-16": (CSV.encode("utf-16"), {}),
     "crlf": (CSV.replace("\n", "\r\n").replace("a\r", "a"), {}),
     "no last line end": (CSV.strip(), {}),
+    "a delimiter at each end": (CSV.replace("\n", ",\n").replace("a,\n", "a\n"), {}),
     "semicolons": (delimited(";"), {}),
     "tabs": (delimited("\t"), {}),
     "excel's sep": ("sep=^\n" + delimited("^"), {}),
@@ -166,6 +170,26 @@ def test_small_and_large_parquet_files_with_sparks_timestamps_read_as_one(projec
     assert sorted(project.lake.duckdb("out")) == [(1, last, 1), (2, last, 2)]
 
 
+def test_parts_of_a_file_that_a_query_cannot_need_are_not_read(project):
+    """They are damaged, so to read them is to fail."""
+    rng = random.Random(1)
+    rows = {"id": range(2000), "blob": [rng.randbytes(600) for _ in range(2000)]}
+    content = bytearray(parquet(rows, row_group_size=1000, use_dictionary=False))
+    start = (
+        pyarrow.parquet.read_metadata(io.BytesIO(content)).row_group(1).column(1).data_page_offset
+    )
+    content[start : start + 30] = b"\xff" * 30
+    files, sizes = {"a": bytes(content)}, "SELECT sum(length(encode(blob, 'hex')) / 2) AS n FROM t"
+    assert "damaged" in read(project, files, sizes).failure("InputUnreadable")
+    for sql, expected in {
+        "SELECT max(id) AS n FROM t": 1999,
+        f"{sizes} WHERE id < 10": 6000,
+        f"{sizes} JOIN (VALUES (3), (5)) small (id) ON small.id = t.id": 1200,
+    }.items():
+        assert read(project, {}, sql).step
+        assert project.lake.duckdb("out") == [(expected,)], sql
+
+
 def test_patterns_partitions_and_changes(project, store):
     files = {f"day=2026-01-0{n}/code=0{n}/p.csv": f"id\n{n}\n" for n in [1, 2]}
     files |= {"_SUCCESS": "", "_temporary/x.csv": "id\n9\n", "day=2026-01-01/code=01/.a=b.crc": "x"}
@@ -187,6 +211,13 @@ def test_patterns_partitions_and_changes(project, store):
     changed = {"day=2026-01-02/code=02/p.csv": "id\n3\n"}
     assert read(project, changed, format="csv").step["outcome"] == "published"
     assert project.lake.duckdb("out", "SELECT sum(id) FROM t") == [(4,)]
+
+
+def test_a_file_beside_a_manifest_that_is_named_with_no_folder(project):
+    (project.folder / "a.csv").write_text("id\n1\n")
+    assert read(project, {}, url="a.csv", format="csv").step
+    again = Running([project.binary, "run", "migration.yaml", "--output=json"], project.folder)
+    assert again.wait().step["outcome"] == "upToDate"
 
 
 def test_text_of_many_blocks_and_files_is_read_whole(project, store):

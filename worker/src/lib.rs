@@ -23,7 +23,7 @@ mod values;
 pub use context::Context;
 pub use derive::{DerivedColumn, DerivedPlan, QueryResult, query};
 pub use dump::{
-    Cause, ColumnPlan, Difference, DifferenceKind, TablePlan, TableSurvey, TableVerdict,
+    Cause, ColumnPlan, Difference, DifferenceKind, ForeignKey, TablePlan, TableSurvey, TableVerdict,
 };
 pub use inspect::{Action, StepPlan, plan, survey, verify};
 pub use meter::Meter;

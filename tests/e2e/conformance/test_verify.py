@@ -1,6 +1,7 @@
 """`verify`, `plan` and `init`."""
 
 import json
+import re
 import shutil
 import subprocess
 from urllib.parse import quote
@@ -9,6 +10,7 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 import xxhash
+import yaml
 
 from harness.machine import clean_environment
 from harness.project import LAKELIFT
@@ -186,6 +188,28 @@ def test_init_writes_a_manifest_that_runs_and_holds_no_password(db, project):
     )
     assert len(project.lake.published()) == 2
     assert_same_events(db, project.lake)
+
+
+@pytest.mark.on("servers", "sqlite")
+def test_init_proposes_nests_that_run(db, project):
+    link = "FOREIGN KEY (b, a) REFERENCES orders (day, id)"
+    db.sql(
+        "CREATE TABLE orders (id int, day int, notes int, PRIMARY KEY (id, day), UNIQUE (day, id))",
+        f"CREATE TABLE items (a int, b int, pos int, PRIMARY KEY (a, b, pos), {link})",
+        f"CREATE TABLE notes (a int, b int, words int, PRIMARY KEY (a, b), {link})",
+        "INSERT INTO orders VALUES (1, 2, 0)",
+        "INSERT INTO items VALUES (1, 2, 8), (1, 2, 7)",
+        "INSERT INTO notes VALUES (1, 2, 5)",
+    )
+    login = f"//{db.name}:{quote(db.secret['password'], safe='')}@" if db.secret else "//"
+    command = [LAKELIFT, "init", db.url.replace("//", login)]
+    manifest = subprocess.check_output(command, env=clean_environment(), text=True)
+    [_, proposed] = yaml.safe_load(re.sub(r"(?m)^    # ", "    ", manifest))["spec"]["steps"]
+    project.spec["steps"].append(proposed)
+    assert project.run().steps
+    assert project.lake.duckdb("nested-orders", "SELECT id, day, items, notes_2 FROM t") == [
+        (1, 2, [{"pos": 7}, {"pos": 8}], {"words": 5})
+    ]
 
 
 @pytest.mark.on("postgres15")

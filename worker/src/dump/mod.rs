@@ -39,7 +39,7 @@ use budget::Budget;
 use draft::{Destination, Draft, Drafts};
 #[cfg(test)]
 pub(crate) use planner::plan_table;
-pub use preview::{ColumnPlan, TablePlan, TableSurvey};
+pub use preview::{ColumnPlan, ForeignKey, TablePlan, TableSurvey};
 use queue::Queue;
 use reader::{Reader, Shared, Work};
 use resume::Coverage;

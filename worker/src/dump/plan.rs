@@ -14,6 +14,8 @@ use crate::{Meter, Result};
 
 /// A table or query with the manifest's entries for it.
 pub(super) struct Wanted<'a> {
+    /// The source's handle for it. A query has none.
+    pub(super) id: String,
     pub(super) name: String,
     folder: String,
     pub(super) relation: Relation,
@@ -83,7 +85,7 @@ pub(super) async fn describe<'a>(
             true => folder_name(&[&listing.name]),
             false => folder_name(&[&listing.schema, &listing.name]),
         };
-        Wanted { name: listing.shown(), folder, relation, rules }
+        Wanted { name: listing.shown(), id: listing.id, folder, relation, rules }
     };
     let mut wanted: Vec<_> = names.1.into_iter().zip(rules).zip(relations).map(table).collect();
     for rule in dump.tables.iter().filter(|rule| !rule.skip) {
@@ -95,6 +97,7 @@ pub(super) async fn describe<'a>(
             ..Relation::default()
         };
         wanted.push(Wanted {
+            id: String::new(),
             name: rule.name.clone(),
             folder: folder_name(&[&rule.name]),
             relation,

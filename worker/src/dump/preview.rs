@@ -1,5 +1,7 @@
 //! What a dump would read, and how, found without reading it.
 
+use std::collections::HashMap;
+
 use lakelift_crds::spec::Consistency;
 use serde::Serialize;
 
@@ -44,10 +46,42 @@ pub struct ColumnPlan {
 pub struct TableSurvey {
     pub name: String,
     pub rows_estimated: u64,
+    pub columns: Vec<String>,
     pub primary_key: Vec<String>,
+    pub foreign_keys: Vec<ForeignKey>,
     /// Why a `dump` with no options would refuse it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub obstacle: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct ForeignKey {
+    pub columns: Vec<String>,
+    pub parent: String,
+    pub parent_columns: Vec<String>,
+}
+
+/// Each table's keys, by its id. Those to a table that is not wanted are left out.
+fn foreign_keys(
+    rows: &[[String; 5]],
+    wanted: &[plan::Wanted<'_>],
+) -> HashMap<String, Vec<ForeignKey>> {
+    let names: HashMap<_, _> = wanted.iter().map(|table| (&table.id, &table.name)).collect();
+    let mut keys = HashMap::<_, Vec<_>>::new();
+    for key in rows.chunk_by(|a, b| a[..2] == b[..2]) {
+        let [table, _, _, parent, _] = &key[0];
+        let Some(&parent) = names.get(parent) else { continue };
+        let (columns, parent_columns) =
+            key.iter().map(|[_, _, own, _, other]| (own.clone(), other.clone())).unzip();
+        keys.entry(table.clone()).or_default().push(ForeignKey {
+            columns,
+            parent: parent.clone(),
+            parent_columns,
+        });
+    }
+    keys
 }
 
 impl Dump<'_> {
@@ -74,6 +108,8 @@ impl Dump<'_> {
         self.with_seats(1, async |seats, _| {
             let dialect = seats[0].dialect();
             let wanted = plan::describe(&mut seats[0], self.spec, &self.context.meter).await?;
+            let rows = seats[0].retry(&(), |session, ()| session.foreign_keys()).await?;
+            let mut foreign_keys = foreign_keys(&rows, &wanted);
             let survey = |wanted: plan::Wanted<'_>| {
                 let planner = wanted.planner(dialect, Consistency::Snapshot, &self.context.meter);
                 TableSurvey {
@@ -87,6 +123,13 @@ impl Dump<'_> {
                         .iter()
                         .map(|segment| segment.rows)
                         .sum(),
+                    columns: wanted
+                        .relation
+                        .columns
+                        .iter()
+                        .map(|column| column.name.clone())
+                        .collect(),
+                    foreign_keys: foreign_keys.remove(&wanted.id).unwrap_or_default(),
                     primary_key: wanted.relation.primary_key,
                     name: wanted.name,
                 }

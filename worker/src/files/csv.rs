@@ -23,6 +23,8 @@ struct Rows<'a> {
     /// The lines that the reader has not seen.
     skipped: u64,
     is_crlf: bool,
+    /// Whether the header, and so each row, ends in a delimiter.
+    has_spare_field: bool,
     /// Where the last row starts.
     line: u64,
     /// Empty for an empty file.
@@ -58,10 +60,18 @@ impl<'a> Rows<'a> {
                 delimiter,
                 skipped + 1,
             ));
-        let mut rows = Self { reader, skipped, is_crlf, line: 0, names: spec.columns.clone() };
+        let mut rows = Self {
+            reader,
+            skipped,
+            is_crlf,
+            has_spare_field: false,
+            line: 0,
+            names: spec.columns.clone(),
+        };
         let mut header = StringRecord::new();
         if rows.names.is_empty() && rows.next_of_any_length(&mut header)? {
             rows.names = header.iter().map(|name| name.trim().into()).collect();
+            rows.has_spare_field = rows.names.pop_if(|last| last.is_empty()).is_some();
         }
         for (place, name) in rows.names.iter().enumerate() {
             if name.is_empty() || rows.names[..place].contains(name) {
@@ -91,6 +101,12 @@ impl<'a> Rows<'a> {
 
     fn next(&mut self, row: &mut StringRecord) -> Result<bool, Fault> {
         let found = self.next_of_any_length(row)?;
+        if self.has_spare_field
+            && row.get(self.names.len()) == Some("")
+            && row.len() == self.names.len() + 1
+        {
+            row.truncate(self.names.len());
+        }
         if found && row.len() != self.names.len() {
             return Err(format!(
                 "line {} has {} fields, and the header {}. Mend it, or set `skipLines` or `delimiter`",

@@ -92,6 +92,10 @@ pub(crate) trait Session: Send {
     /// from it, unless they are in `apart`.
     async fn describe(&mut self, wanted: &[Listing], apart: &[Listing]) -> Result<Vec<Relation>>;
 
+    /// A row for each column of each foreign key, in order: the table's id, the key's name, the
+    /// column, the parent's id and the parent's column.
+    async fn foreign_keys(&mut self) -> Result<Vec<[String; 5]>>;
+
     /// The columns of a query, which is parsed but not run.
     async fn describe_query(&mut self, sql: &str) -> Result<Vec<SourceColumn>>;
 

@@ -9,6 +9,12 @@ use crate::source::relation::{number, shaped};
 use crate::source::{Dialect, Kind, Listing, Relation, Segment};
 use crate::{Meter, Result};
 
+pub(super) const FOREIGN_KEYS: &str = "
+SELECT table_name, constraint_name, column_name, referenced_table_name, referenced_column_name
+FROM information_schema.key_column_usage
+WHERE table_schema = DATABASE() AND referenced_table_schema = DATABASE()
+ORDER BY 1, 2, ordinal_position";
+
 pub(super) async fn list(wire: &mut Wire) -> Result<Vec<Listing>> {
     let sql = "SELECT table_schema, table_name, table_type FROM information_schema.tables \
                WHERE table_schema = DATABASE() AND table_type <> 'TEMPORARY'";

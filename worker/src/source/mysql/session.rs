@@ -14,6 +14,7 @@ use super::snapshot::ROLLBACK_TO_SAVEPOINT;
 use super::wire::{Identity, Wire};
 use super::{catalog, rows, types};
 use crate::source::pipe::Pipe;
+use crate::source::relation::shaped;
 use crate::source::{Listing, Relation, Rows, Scan, Session, SourceColumn, Table};
 use crate::values::Batch;
 use crate::{Meter, Result, lock};
@@ -97,6 +98,10 @@ impl Session for MysqlSession {
 
     async fn describe(&mut self, wanted: &[Listing], _: &[Listing]) -> Result<Vec<Relation>> {
         catalog::describe(&mut self.wire, wanted, self.instant.is_some(), &self.meter).await
+    }
+
+    async fn foreign_keys(&mut self) -> Result<Vec<[String; 5]>> {
+        shaped(self.wire.query(catalog::FOREIGN_KEYS).await?)
     }
 
     async fn describe_query(&mut self, sql: &str) -> Result<Vec<SourceColumn>> {

@@ -10,6 +10,15 @@ use crate::Result;
 use crate::source::relation::{number, shaped};
 use crate::source::{Address, Dialect, Kind, Listing, Relation, Rows, Segment};
 
+pub(super) const FOREIGN_KEYS: &str = r#"
+SELECT '"' || o.owner || '"."' || o.table_name || '"', c.constraint_name, o.column_name,
+  '"' || p.owner || '"."' || p.table_name || '"', p.column_name
+FROM all_constraints c
+JOIN all_cons_columns o ON o.owner = c.owner AND o.constraint_name = c.constraint_name
+JOIN all_cons_columns p ON p.owner = c.r_owner AND p.constraint_name = c.r_constraint_name
+  AND p.position = o.position
+WHERE c.constraint_type = 'R' ORDER BY 1, 2, o.position"#;
+
 type Query<'a> = &'a dyn Fn(&str) -> Result<Rows>;
 
 /// Oracle's own schemas are left out, and so are the tables that only serve another object.

@@ -112,6 +112,10 @@ impl Session for OracleSession {
             .await
     }
 
+    async fn foreign_keys(&mut self) -> Result<Vec<[String; 5]>> {
+        shaped(self.connection.call(|connection| rows(connection, catalog::FOREIGN_KEYS)).await?)
+    }
+
     async fn describe_query(&mut self, sql: &str) -> Result<Vec<SourceColumn>> {
         let sql = sql.to_owned();
         let describe = move |connection: &mut Connection| {

@@ -11,6 +11,14 @@ use crate::Result;
 use crate::source::relation::{number, shaped};
 use crate::source::{Address, Dialect, Kind, Listing, Relation, Segment, SourceColumn};
 
+pub(super) const FOREIGN_KEYS: &str = "
+SELECT c.conrelid, c.conname, own.attname, c.confrelid, parent.attname
+FROM pg_catalog.pg_constraint c, generate_subscripts(c.conkey, 1) place,
+  pg_catalog.pg_attribute own, pg_catalog.pg_attribute parent
+WHERE c.contype = 'f' AND own.attrelid = c.conrelid AND own.attnum = c.conkey[place]
+  AND parent.attrelid = c.confrelid AND parent.attnum = c.confkey[place]
+ORDER BY 1, 2, place";
+
 /// Before this release, a range of `ctid` is a scan of the whole table.
 const FIRST_WITH_TID_RANGES: u32 = 140_000;
 

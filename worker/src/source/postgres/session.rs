@@ -13,6 +13,7 @@ use super::snapshot::{BEGIN, ROLLBACK_TO_SAVEPOINT, SETTINGS, written_since};
 use super::wire::Statement::{self, Describe, Run};
 use super::wire::{Answer, Wire};
 use super::{catalog, copy, literal};
+use crate::source::relation::shaped;
 use crate::source::{
     Address, Listing, Part, Range, Relation, Rows, Scan, Session, SourceColumn, Table, Tally, cut,
 };
@@ -131,6 +132,10 @@ impl Session for PostgresSession {
 
     async fn describe(&mut self, wanted: &[Listing], apart: &[Listing]) -> Result<Vec<Relation>> {
         catalog::describe(self, wanted, apart).await
+    }
+
+    async fn foreign_keys(&mut self) -> Result<Vec<[String; 5]>> {
+        shaped(self.ask(false, Run(catalog::FOREIGN_KEYS)).await?.rows)
     }
 
     async fn describe_query(&mut self, sql: &str) -> Result<Vec<SourceColumn>> {

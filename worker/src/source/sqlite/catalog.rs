@@ -9,6 +9,13 @@ use crate::source::{
 };
 use crate::values::ColumnType;
 
+pub(super) const FOREIGN_KEYS: &str = r#"
+SELECT t.name, CAST(k.id AS TEXT), k."from", p.name, c.name
+FROM sqlite_schema t, pragma_foreign_key_list(t.name) k, sqlite_schema p, pragma_table_info(p.name) c
+WHERE t.type = 'table' AND p.type = 'table' AND p.name = k."table" COLLATE NOCASE
+  AND (c.name = k."to" COLLATE NOCASE OR k."to" IS NULL AND c.pk = k.seq + 1)
+ORDER BY 1, k.id, k.seq"#;
+
 pub(super) fn list(connection: &Connection) -> Result<Vec<Listing>> {
     let sql = r"SELECT name, type, wr FROM pragma_table_list WHERE schema = 'main' AND name NOT LIKE 'sqlite\_%' ESCAPE '\'";
     let mut statement = connection.prepare(sql)?;

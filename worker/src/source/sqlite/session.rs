@@ -13,6 +13,7 @@ use tokio::task::spawn_blocking;
 
 use super::{catalog, decode};
 use crate::source::blocking::Blocking;
+use crate::source::relation::shaped;
 use crate::source::{Listing, Pulse, Relation, Rows, Scan, Session, SourceColumn, Table};
 use crate::values::Batch;
 use crate::{Result, internal};
@@ -124,6 +125,10 @@ impl Session for SqliteSession {
         let wanted = wanted.to_vec();
         self.call(move |db| wanted.iter().map(|listing| catalog::describe(db, listing)).collect())
             .await
+    }
+
+    async fn foreign_keys(&mut self) -> Result<Vec<[String; 5]>> {
+        shaped(self.call(|db| text_rows(db, catalog::FOREIGN_KEYS)).await?)
     }
 
     async fn describe_query(&mut self, sql: &str) -> Result<Vec<SourceColumn>> {

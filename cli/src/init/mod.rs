@@ -1,5 +1,7 @@
 //! `lakelift init`.
 
+mod nests;
+
 use std::fmt::Write;
 use std::path::Path;
 use std::process::ExitCode;
@@ -138,6 +140,7 @@ fn manifest(
             note.replace(breaks_yaml, " ")
         );
     }
+    let nests = if tables.len() <= MOST_LISTED { nests::proposals(tables) } else { String::new() };
     let (name, url, storage) = (quoted(name), quoted(url), quoted(storage));
     format!(
         "{header}apiVersion: lakelift.dev/v1alpha1
@@ -157,7 +160,7 @@ spec:
         connection: {name}
         # Without this list, every table is copied, those made later too.
         tables:
-{entries}"
+{entries}{nests}"
     )
 }
 
