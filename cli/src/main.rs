@@ -50,7 +50,7 @@ enum Command {
     Run(run::Arguments),
     /// Compare the lake with the database, and name the keys that differ
     Verify(scope::Scope),
-    /// Run SQL over a manifest's published datasets
+    /// Run SQL over a manifest's files and published datasets
     Query(query::Arguments),
     /// Run one step in a pod. The operator starts this
     #[command(hide = true)]

@@ -37,10 +37,7 @@ impl Task {
 
     /// The entries of `files` that the step reads.
     pub fn files_read(&self) -> impl Iterator<Item = &Files> {
-        let reads = match &self.work {
-            Work::Dump(_) => BTreeSet::new(),
-            Work::Derive(derivation) => derivation.reads(),
-        };
+        let reads = self.work.reads();
         self.files.iter().filter(move |files| reads.contains(&files.name.as_str().into()))
     }
 
@@ -60,6 +57,15 @@ impl Task {
 pub enum Work {
     Dump(Dump),
     Derive(Derivation),
+}
+
+impl Work {
+    pub(crate) fn reads(&self) -> BTreeSet<DatasetName> {
+        match self {
+            Self::Dump(_) => BTreeSet::new(),
+            Self::Derive(derivation) => derivation.reads(),
+        }
+    }
 }
 
 /// Work on datasets that are in the lake already.

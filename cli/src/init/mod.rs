@@ -69,12 +69,14 @@ fn resource_name(database: &Database) -> String {
         Database::Sqlite(path) => Path::new(path).file_stem().unwrap_or_default().to_string_lossy(),
         other => other.server().map_or("", |server| &server.database).into(),
     };
-    let name: String = name
-        .chars()
-        .take(50)
-        .map(|c| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' })
-        .collect();
+    let name = plain_name(&name, 50);
     Some(name.trim_matches('-')).filter(|name| !name.is_empty()).unwrap_or("database").into()
+}
+
+/// The start of a name, in lower-case letters, digits and `-`.
+fn plain_name(name: &str, longest: usize) -> String {
+    let plain = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' };
+    name.chars().take(longest).map(plain).collect()
 }
 
 /// The manifest may be saved anywhere, so a file's path is made absolute.

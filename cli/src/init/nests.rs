@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use lakelift_worker::{ForeignKey, TableSurvey};
 
-use super::quoted;
+use super::{plain_name, quoted};
 
 const MOST_STEPS: usize = 20;
 const MOST_CHILDREN: usize = 32;
@@ -20,9 +20,7 @@ pub(super) fn proposals(tables: &[TableSurvey]) -> String {
         let children = links.filter_map(|(table, key)| child(parent, table, key, &mut columns));
         let children: Vec<_> = children.take(MOST_CHILDREN).collect();
         if !children.is_empty() {
-            let plain =
-                |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' };
-            let stem: String = parent.name.chars().take(40).map(plain).collect();
+            let stem = plain_name(&parent.name, 40);
             steps.push(format!(
                 "- name: {}\n  nest:\n    parent: {}\n    key: {}\n    children:\n{}",
                 unused(format!("nested-{stem}"), &mut names),

@@ -131,17 +131,14 @@ impl<'a> Shared<'a> {
             self.resources.overridden(&step.executors, &format!("{path}.executors"), problems);
         let output = output(&step.output, &format!("{path}.output"), problems);
         let work = self.work(step, path, problems)?;
-        let reads = match &work {
-            Work::Dump(_) if !output.partition_by.is_empty() || !output.sort_by.is_empty() => {
-                problems.add(
-                    format!("{path}.output"),
-                    "a dump takes no partitionBy or sortBy; add a sql step after it",
-                );
-                BTreeSet::new()
-            }
-            Work::Dump(_) => BTreeSet::new(),
-            Work::Derive(derivation) => derivation.reads(),
-        };
+        let is_arranged = !output.partition_by.is_empty() || !output.sort_by.is_empty();
+        if is_arranged && matches!(work, Work::Dump(_)) {
+            problems.add(
+                format!("{path}.output"),
+                "a dump takes no partitionBy or sortBy; add a sql step after it",
+            );
+        }
+        let reads = work.reads();
         let is_files =
             |name: &DatasetName| self.files.iter().any(|files| *name == files.name.as_str().into());
         if is_files(&step.name.as_str().into()) {

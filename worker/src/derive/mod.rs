@@ -7,6 +7,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use datafusion::prelude::DataFrame;
 use futures::TryStreamExt;
 use lakelift_crds::quantity::MIB;
+use lakelift_crds::sql::Sql;
 use lakelift_crds::task::{Derivation, Order, Task};
 
 use crate::engine::{Engine, Form, Inputs, failure, ordering};
@@ -101,17 +102,8 @@ impl<'a> Derive<'a> {
     async fn attempt(&self, target: Target, form: Form) -> Result<Vec<Unit>> {
         match self.derivation {
             Derivation::Sql(sql) => {
-                let engine = Engine::new(
-                    &self.inputs,
-                    engine_memory(self.context),
-                    self.context.cores,
-                    form,
-                )?;
-                let rows = self
-                    .arranged(engine.query(sql).await?)?
-                    .execute_stream()
-                    .await
-                    .map_err(failure)?;
+                let rows =
+                    self.selected(sql, form).await?.execute_stream().await.map_err(failure)?;
                 let counted = |rows: usize| {
                     self.context.meter.update(|progress| progress.rows_read += rows as i64)
                 };
@@ -119,6 +111,12 @@ impl<'a> Derive<'a> {
             }
             Derivation::Nest(nest) => self.nest(nest, target, form).await,
         }
+    }
+
+    async fn selected(&self, sql: &Sql, form: Form) -> Result<DataFrame> {
+        let engine =
+            Engine::new(&self.inputs, engine_memory(self.context), self.context.cores, form)?;
+        self.arranged(engine.query(sql).await?)
     }
 
     /// The order in which rows are written: by partition, and then by `sortBy`.

@@ -44,11 +44,9 @@ pub struct QueryResult {
 
 impl Derive<'_> {
     pub(crate) async fn preview(&self) -> Result<DerivedPlan> {
-        let engine =
-            Engine::new(&self.inputs, engine_memory(self.context), self.context.cores, Form::Fast)?;
         let (schema, frames) = match self.derivation {
             Derivation::Sql(sql) => {
-                let frame = self.arranged(engine.query(sql).await?)?;
+                let frame = self.selected(sql, Form::Fast).await?;
                 (frame.schema().inner().clone(), vec![frame])
             }
             Derivation::Nest(nest) => {

@@ -33,12 +33,12 @@ const MOST_MERGED: usize = 8;
 const CATALOG: &str = "datafusion";
 
 /// The forms that a plan can take, fastest first. Each needs less memory than the one before.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Form {
     Fast,
     /// Joins sort their inputs, which can spill, in place of hashing one of them, which cannot.
     Spilling,
-    /// And one partition has all the memory, in smaller batches.
+    /// And the fewest partitions share the memory, in smaller batches.
     Frugal,
 }
 

@@ -5,13 +5,14 @@ use arrow_cast::display::array_value_to_string;
 use arrow_row::{Row, RowConverter, Rows, SortField};
 use arrow_schema::SortOptions;
 use datafusion::execution::SendableRecordBatchStream;
-use futures::TryStreamExt;
+use futures::stream::Fuse;
+use futures::{StreamExt, TryStreamExt};
 
 use crate::engine::failure;
 use crate::{Meter, Result, internal};
 
 pub(super) struct Cursor {
-    stream: SendableRecordBatchStream,
+    stream: Fuse<SendableRecordBatchStream>,
     converter: RowConverter,
     key_names: Vec<String>,
     meter: Meter,
@@ -43,7 +44,7 @@ impl Cursor {
         let converter = converter.map_err(internal)?;
         let (batch, keys) = (RecordBatch::new_empty(schema), converter.empty_rows(0, 0));
         Ok(Self {
-            stream,
+            stream: stream.fuse(),
             converter,
             key_names: key_names.into(),
             meter,
@@ -63,10 +64,6 @@ impl Cursor {
     pub(super) async fn has_row(&mut self) -> Result<bool> {
         while self.is_at_end_of_batch() {
             let Some(batch) = self.stream.try_next().await.map_err(failure)? else {
-                // A stream must not be polled after its end.
-                self.stream = Box::pin(datafusion::physical_plan::EmptyRecordBatchStream::new(
-                    self.batch.schema(),
-                ));
                 return Ok(false);
             };
             self.meter.update(|progress| progress.rows_read += batch.num_rows() as i64);
