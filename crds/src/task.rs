@@ -206,6 +206,7 @@ pub struct Files {
     pub skip_lines: u64,
     pub columns: Vec<String>,
     pub date_format: Option<String>,
+    pub has_decimal_comma: bool,
 }
 
 /// A column to sort by.

@@ -1,14 +1,20 @@
-"""The commands and options that the dump benchmarks share."""
+"""The commands and options that benchmarks share."""
 
 import argparse
-import importlib
+import os
 import sys
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from harness.database import Database
-from harness.machine import TARGET
+from harness.lake import extension
+from harness.machine import PROJECT, TARGET
 from harness.project import Project
+
+from .measure import Check, Contestant
 
 RELEASE = TARGET / "release/lakelift"
 # One that every peer's way of spelling a login can hold.
@@ -32,9 +38,36 @@ def lakelift(db: Database, folder: Path) -> list[Any]:
 
 
 def duckdb(kind: str, address: str) -> list[Any]:
-    package = importlib.import_module(f"duckdb_extension_{kind}_scanner")
-    [extension] = Path(package.__path__[0]).rglob("*.duckdb_extension")
-    script = f"""LOAD '{extension}'; SET threads = 2; SET preserve_insertion_order = false;
+    script = f"""LOAD '{extension(f"{kind}_scanner")}'; SET threads = 2; SET preserve_insertion_order = false;
         ATTACH '{address}' AS source (TYPE {kind}, READ_ONLY);
         COPY source.lineitem TO 'lineitem.parquet' (COMPRESSION snappy)"""
     return [sys.executable, "-c", "import duckdb, sys; duckdb.execute(sys.argv[1])", script]
+
+
+def lakelift_step(step: dict[str, Any], files: list[dict[str, Any]], folder: Path) -> list[Any]:
+    """One step over files, into the folder's `output`."""
+    spec = {"storage": {"url": "output"}, "files": files, "steps": [{"name": "out", **step}]}
+    kind = {"apiVersion": "lakelift.dev/v1alpha1", "kind": "Migration"}
+    manifest = folder / "migration.yaml"
+    manifest.write_text(yaml.safe_dump({**kind, "metadata": {"name": "bench"}, "spec": spec}))
+    return [RELEASE, "run", manifest]
+
+
+def newest_duckdb(query: str, check: Check) -> Contestant:
+    library = os.environ["NEWEST_DUCKDB"]
+    script = f"""SET enable_progress_bar = false; SET threads = 2; SET memory_limit = '16GiB'; SET preserve_insertion_order = false;
+        COPY ({query}) TO 'out.parquet' (COMPRESSION snappy)"""
+    command = [sys.executable, "-c", "import duckdb, sys; duckdb.execute(sys.argv[1])", script]
+    name = f"DuckDB {library.rpartition('-')[2]} with 16 GiB"
+    return Contestant(name, [command], check, environment={"PYTHONPATH": library})
+
+
+def spark_sql(query: str, check: Check) -> Contestant:
+    script = """
+import sys
+from harness.lake import spark
+with spark(**{"spark.driver.memory": "4g", "spark.sql.shuffle.partitions": "64"}) as session:
+    session.sql(sys.argv[1]).write.parquet("out")"""
+    command = [sys.executable, "-Bc", script, query]
+    name = f"Spark {version('pyspark')} with 4 GiB"
+    return Contestant(name, [command], check, 1, {"PYTHONPATH": str(PROJECT / "tests")})

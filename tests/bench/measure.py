@@ -15,14 +15,16 @@ from typing import Any
 from harness.machine import clean_environment
 from harness.project import peak_mib
 
+# Raises unless the folder holds the right result.
+Check = Callable[[Path], None]
+
 
 @dataclass
 class Contestant:
     name: str
     # Commands that run side by side, in a folder that is empty at the start.
     commands: list[list[Any]]
-    # Raises unless the folder holds the right result.
-    check: Callable[[Path], None] | None = None
+    check: Check | None = None
     # A slow peer may sit the later rounds out.
     most_rounds: int = 1000
     environment: dict[str, str] = field(default_factory=dict)

@@ -75,6 +75,11 @@ SPELLINGS = {
         CSV.replace("2026-01-31", "31/01/2026").replace("2026-02-01", "1/2/2026"),
         {"dateFormat": "%d/%m/%Y"},
     ),
+    "months by name": (
+        CSV.replace("2026-01-31", "31 Jan 2026").replace("2026-02-01", "1 Feb 2026"),
+        {"dateFormat": "%d %b %Y"},
+    ),
+    "decimal comma": (delimited(";").replace("9.50", "9,50"), {"decimalMark": ","}),
 }
 
 
@@ -188,6 +193,17 @@ def test_parts_of_a_file_that_a_query_cannot_need_are_not_read(project):
     }.items():
         assert read(project, {}, sql).step
         assert project.lake.duckdb("out") == [(expected,)], sql
+
+
+@pytest.mark.parametrize("content", [parquet({"id": [0], "blob": [b""]}), large()], ids=len)
+def test_a_join_leaves_other_partitions_unopened(project, content):
+    """One is damaged: in its footer if it is read whole, and otherwise in a page."""
+    damaged = b"PAR1" + b"\xff" * 30 + content[34:] if len(content) > 1 << 20 else content[:-3]
+    files = {"p=1/a": content, "p=2/a": damaged, "p=3/a": content, "p=4/a": content}
+    sql = "SELECT p, id FROM t JOIN (VALUES (1), ({})) wanted (k) ON k = p"
+    assert "p=2/a" in read(project, files, sql.format(2)).failure("InputUnreadable")
+    assert read(project, {}, sql.format(3)).step
+    assert sorted(project.lake.duckdb("out")) == [(1, 0), (3, 0)]
 
 
 def test_patterns_partitions_and_changes(project, store):

@@ -50,7 +50,10 @@ def test_random_cases_equal_duckdbs_list_aggregation(db, project, seed):
         )
     nest = {"parent": "raw.parent", "key": ["a", "b"], "children": specs}
     output = rng.choice([{}, {"sortBy": ["id desc"]}])
-    project.spec["steps"].append({"name": "nested", "nest": nest, "output": output})
+    # With little memory there are several ranges, and with small files several row groups.
+    output |= rng.choice([{}, {"targetFileSize": "64Ki"}])
+    step = {"name": "nested", "nest": nest, "output": output, "executors": {"memory": "128Mi"}}
+    project.spec["steps"].append(step)
     report = project.run().steps["nested"]
 
     def files(dataset):
@@ -82,9 +85,32 @@ def test_random_cases_equal_duckdbs_list_aggregation(db, project, seed):
     read = len(parents) + sum(map(len, children.values()))
     figures = [report[f"rows{name}"] for name in ["Read", "Written", "SetAside", "Dropped"]]
     assert figures == [read, written, aside, read - written - aside]
-    if output:
-        ids = project.lake.arrow("nested")["id"].to_pylist()
-        assert ids == list(range(len(parents)))[::-1]
+    written = project.lake.duckdb("nested", "SELECT a, b, id FROM t")
+    if "sortBy" in output:
+        assert written == parents[::-1]
+    else:
+        assert written == sorted(parents, key=lambda row: [(k is None, k) for k in row[:2]])
+
+
+def test_many_ranges_and_hot_keys_beyond_a_lanes_memory_give_every_row_in_order(project):
+    keys = "'a long start that all keys share ' || {}"
+    tables = {
+        "parent": f"SELECT {keys.format('i')} AS k, i AS id FROM range(5000) t(i)",
+        "child": f"""SELECT {keys.format("if(i % 3 > 0, i % 2 * 4000, i * 7 % 5100)")} AS k,
+            i * 7919 % 30011 AS seq, repeat(md5(i::text), 12) AS text FROM range(30000) t(i)""",
+    }
+    for name, sql in tables.items():
+        duckdb.sql(f"COPY ({sql}) TO '{project.folder}/{name}.parquet'")
+    project.spec["files"] = [{"name": name, "url": f"{name}.parquet"} for name in tables]
+    child = {"from": "child", "as": "kids", "orderBy": ["seq desc"]}
+    nest = {"parent": "parent", "key": ["k"], "children": [child]}
+    project.spec["steps"] = [{"name": "nested", "nest": nest, "executors": {"memory": "128Mi"}}]
+    assert "Nest: ranges=1\n" not in project.run(command="plan").step["queryPlan"]
+    assert project.run().step["rowsRead"] == 35_000
+    expected = f"""SELECT k, id, coalesce(kids, []) FROM ({tables["parent"]}) LEFT JOIN (
+        SELECT k, list({{seq: seq, text: text}} ORDER BY seq DESC) AS kids FROM ({tables["child"]})
+        GROUP BY k) USING (k) ORDER BY k"""
+    assert project.lake.duckdb("nested") == duckdb.sql(expected).fetchall()
 
 
 def test_a_nested_dataset_nests_again_and_its_leftovers_can_be_read(db, project, store, spark):

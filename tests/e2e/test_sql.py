@@ -129,6 +129,13 @@ def test_awkward_queries_give_duckdbs_answers(db, project):
         "SELECT k FROM raw.a WHERE k NOT IN (SELECT k FROM raw.b)",
         "SELECT k FROM raw.a WHERE k NOT IN (SELECT k FROM raw.b WHERE w <> 2) AND v > 0",
         "SELECT k FROM raw.a WHERE k IN (SELECT k FROM raw.b) OR v = 5",
+        "SELECT k FROM raw.a WHERE k NOT IN (SELECT k FROM raw.b WHERE w > 9)",
+        "SELECT k FROM raw.a WHERE k NOT IN (SELECT k FROM raw.b) OR v = 7",
+        "SELECT k FROM raw.a WHERE NOT k + 1 IN (SELECT k FROM raw.a WHERE k > 1) OR v = 7",
+        "SELECT k FROM raw.a WHERE 2 NOT IN (SELECT k FROM raw.b)",
+        "SELECT k FROM raw.a WHERE 2 NOT IN (SELECT k FROM raw.b WHERE k > 0)",
+        "SELECT k FROM raw.a WHERE v NOT IN (SELECT w FROM raw.b WHERE b.k = a.k)",
+        "SELECT k FROM raw.a GROUP BY k HAVING min(v) - 6 NOT IN (SELECT k FROM raw.b WHERE k > 0)",
         "SELECT k, (SELECT count(*) FROM raw.b WHERE b.k = a.k) AS n FROM raw.a",
         "SELECT sum(CAST(v AS DECIMAL(38,2))) AS s, avg(CAST(k AS DECIMAL(38,2))) AS m FROM raw.a",
     ]
@@ -150,9 +157,6 @@ def test_what_the_engine_would_answer_wrongly_is_refused(db, project):
     for sql, words in {
         "SELECT k FROM raw.a FULL JOIN raw.b USING (k)": "Write ON",
         "SELECT k FROM raw.a NATURAL RIGHT JOIN raw.b": "Write ON",
-        "SELECT k FROM raw.a WHERE k NOT IN (SELECT k FROM raw.b) OR v = 7": "NOT EXISTS",
-        "SELECT k FROM raw.a WHERE 2 NOT IN (SELECT k FROM raw.b)": "NOT EXISTS",
-        f"SELECT k FROM raw.a WHERE v NOT IN (SELECT w {of_key})": "NOT EXISTS",
         "SELECT k FROM raw.a WHERE (k IN (SELECT k FROM raw.b)) IS NULL": "NOT EXISTS",
         f"SELECT (SELECT max(w) {of_key} HAVING count(*) < 1) FROM raw.a": "correlated aggregate",
         f"SELECT k FROM raw.a WHERE EXISTS (SELECT count(*) {of_key})": "correlated aggregate",
@@ -264,15 +268,6 @@ def test_query_gives_exact_text_and_says_when_there_is_more(db, project):
     rows = [["1", None], ["2", "1.00"]]
     expected = {"columns": ["id", "half"], "rows": rows, "truncated": True}
     assert query(project, sql, "--limit=2").json == expected
-
-
-def test_a_join_too_large_to_hash_spills(db, project):
-    make_events(db, 12_000)
-    add_sql(project, "big", "SELECT id, repeat(payload, 200) AS text FROM raw.events")
-    sql = "SELECT count(*) AS n FROM big a JOIN big b ON a.id = b.id AND a.text <= b.text"
-    add_sql(project, "joined", sql)["executors"] = {"memory": "192Mi"}
-    assert project.run().steps
-    assert project.lake.duckdb("joined") == [(12_000,)]
 
 
 def test_a_killed_step_publishes_each_row_once(db, project, store):

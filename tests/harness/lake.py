@@ -1,5 +1,6 @@
 """Reads what Lakelift stored, with readers that are not Lakelift's."""
 
+import importlib
 import json
 import os
 from collections.abc import Iterator
@@ -69,6 +70,13 @@ class Lake:
 
     def contents(self, step: str = "raw") -> dict[Path, bytes]:
         return {path: path.read_bytes() for path in (self.root / step).rglob("*") if path.is_file()}
+
+
+def extension(name: str) -> Path:
+    """One of DuckDB's, from its Python package."""
+    package = importlib.import_module(f"duckdb_extension_{name}")
+    [path] = Path(package.__path__[0]).rglob("*.duckdb_extension")
+    return path
 
 
 @contextmanager

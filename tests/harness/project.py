@@ -44,9 +44,9 @@ class Ended:
 
 
 class Running:
-    def __init__(self, command: list[Any], folder: Path) -> None:
+    def __init__(self, command: list[Any], folder: Path, **environment: str) -> None:
         self.output, self.errors = tempfile.TemporaryFile("w+"), tempfile.TemporaryFile("w+")
-        environment = clean_environment(TZ="America/Los_Angeles")
+        environment = clean_environment(TZ="America/Los_Angeles", **environment)
         self.process = subprocess.Popen(
             command, stdout=self.output, stderr=self.errors, cwd=folder, env=environment
         )
@@ -114,6 +114,7 @@ class Project:
             "storage": self.storage,
             "steps": steps,
         }
+        self.environment: dict[str, str] = {}
         self.started: list[Running] = []
 
     def documents(self) -> list[dict[str, Any]]:
@@ -131,9 +132,8 @@ class Project:
         return path
 
     def start(self, *arguments: str, command: str = "run") -> Running:
-        self.started.append(
-            Running([self.binary, command, self.write(), "--output=json", *arguments], self.folder)
-        )
+        line = [self.binary, command, self.write(), "--output=json", *arguments]
+        self.started.append(Running(line, self.folder, **self.environment))
         return self.started[-1]
 
     def run(self, *arguments: str, command: str = "run") -> Ended:

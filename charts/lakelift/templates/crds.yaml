@@ -145,6 +145,10 @@ spec:
                       description: "For CSV and JSON: how dates or timestamps are spelt besides ISO 8601, as `%d/%m/%Y`."
                       nullable: true
                       type: string
+                    decimalMark:
+                      description: "For CSV: `.` or `,`, before the fraction of a number. Default: `.`."
+                      nullable: true
+                      type: string
                     delimiter:
                       description: "For CSV: one character. Default: the comma, semicolon, tab or bar that the header has."
                       nullable: true
@@ -906,6 +910,10 @@ spec:
                       type: array
                     dateFormat:
                       description: "For CSV and JSON: how dates or timestamps are spelt besides ISO 8601, as `%d/%m/%Y`."
+                      nullable: true
+                      type: string
+                    decimalMark:
+                      description: "For CSV: `.` or `,`, before the fraction of a number. Default: `.`."
                       nullable: true
                       type: string
                     delimiter:

@@ -6,10 +6,20 @@ use serde::de::{DeserializeOwned, Error, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 use serde_saphyr::Spanned;
 
-/// The parser's own budget refuses deep nesting and runaway aliases.
+/// Refuses deep nesting and runaway aliases.
 pub(super) fn parse<T: DeserializeOwned>(source: &str) -> Result<Vec<T>, serde_saphyr::Error> {
-    // A snippet could show the password on the next line.
-    serde_saphyr::from_multiple_with_options(source, serde_saphyr::options! { with_snippet: false })
+    let options = serde_saphyr::options! {
+        // A snippet could show the password on the next line.
+        with_snippet: false,
+        budget: serde_saphyr::budget! {
+            max_depth: 64,
+            max_aliases: 50_000,
+            max_nodes: 250_000,
+            // One anchor may serve every step or table.
+            enforce_alias_anchor_ratio: false,
+        },
+    };
+    serde_saphyr::from_multiple_with_options(source, options)
 }
 
 /// The line of a path such as `spec.steps[0].name`, or of as much of it as exists.

@@ -100,6 +100,16 @@ fn a_manifest_that_would_fill_memory_is_refused() {
 }
 
 #[test]
+fn one_anchor_may_serve_every_step() {
+    let step = |n| format!("    - {{name: s{n}, sql: SELECT 1, output: *o}}\n");
+    let steps: String = (0..120).map(step).collect();
+    let project = Project::new();
+    project.write("m.yaml", format!("{MANIFEST}      output: &o {{compression: zstd}}\n{steps}"));
+    let ended = project.lakelift(&["check", "m.yaml"]);
+    assert_eq!(ended.code, 0, "{}", ended.errors);
+}
+
+#[test]
 fn a_missing_secret_is_found_before_any_work() {
     let project = Project::new();
     project

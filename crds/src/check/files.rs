@@ -38,6 +38,7 @@ fn files(
         ("encoding", files.encoding.is_some(), is_text),
         ("dateFormat", files.date_format.is_some(), is_text),
         ("delimiter", files.delimiter.is_some(), is_csv),
+        ("decimalMark", files.decimal_mark.is_some(), is_csv),
         ("skipLines", files.skip_lines.is_some(), is_csv),
         ("columns", !files.columns.is_empty(), is_csv),
     ] {
@@ -59,6 +60,9 @@ fn files(
         };
         problems.note(&field("delimiter"), delimiter)
     });
+    if files.decimal_mark.as_deref().is_some_and(|mark| mark != "." && mark != ",") {
+        problems.add(field("decimalMark"), "write `\".\"` or `\",\"`");
+    }
     let column_types = files.column_types.iter().filter_map(|(column, name)| {
         Some((
             column.clone(),
@@ -91,5 +95,6 @@ fn files(
         skip_lines,
         columns: files.columns.clone(),
         date_format: files.date_format.clone(),
+        has_decimal_comma: files.decimal_mark.as_deref() == Some(","),
     })
 }

@@ -61,6 +61,10 @@ pub struct Files {
     /// For CSV and JSON: how dates or timestamps are spelt besides ISO 8601, as `%d/%m/%Y`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub date_format: Option<String>,
+
+    /// For CSV: `.` or `,`, before the fraction of a number. Default: `.`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub decimal_mark: Option<String>,
 }
 
 #[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

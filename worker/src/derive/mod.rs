@@ -1,18 +1,20 @@
 //! The verbs that make datasets from datasets: `sql` and `nest`.
 
+mod lanes;
 mod nest;
 mod preview;
 
+use arrow_schema::Schema;
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::prelude::DataFrame;
-use futures::TryStreamExt;
+use datafusion::prelude::{DataFrame, Expr};
+use futures::{Stream, StreamExt, TryStreamExt};
 use lakelift_crds::quantity::MIB;
 use lakelift_crds::sql::Sql;
 use lakelift_crds::task::{Derivation, Order, Task};
 
-use crate::engine::{Engine, Form, Inputs, failure, ordering};
+use crate::engine::{Budget, Engine, Form, Inputs, Ordering, failure, ordering};
 use crate::ledger::{Ledger, Unit};
-use crate::output::{DatasetWriter, Target};
+use crate::output::{DatasetWriter, Group, Target};
 use crate::storage::{Storage, Uploader};
 use crate::{Context, Result, interrupted};
 pub use preview::{DerivedColumn, DerivedPlan, QueryResult, query};
@@ -32,9 +34,9 @@ fn usable(context: &Context) -> u64 {
     context.memory.saturating_sub(PROCESS)
 }
 
-/// What the engine may count. Its real use runs about half as high again.
-fn engine_memory(context: &Context) -> u64 {
-    usable(context) * 2 / 5
+/// The engine counts two fifths, and its real use runs about half as high again.
+fn budget(context: &Context, form: Form) -> Budget {
+    Budget::new(usable(context) * 2 / 5, context.cores, form)
 }
 
 impl<'a> Derive<'a> {
@@ -73,7 +75,8 @@ impl<'a> Derive<'a> {
         }
         ledger.sweep(&[]).await;
         let (usable, output) = (usable(self.context), &self.task.output);
-        let memory = (usable / 12).min(64 * MIB);
+        // Each lane has one row group in hand, and may have two waiting.
+        let memory = (usable / 8 / budget(self.context, Form::Fast).lanes as u64).min(64 * MIB);
         let target = Target {
             uploader: Uploader::new(
                 storage.clone(),
@@ -85,7 +88,6 @@ impl<'a> Derive<'a> {
             file_bytes: output.target_file_size,
             group_bytes: (memory / 2).min(output.target_file_size / 8),
             memory,
-            threads: self.context.cores,
         };
         let work = Form::first_that_fits(&self.inputs, async |form| {
             self.context.meter.update(|progress| *progress = Default::default());
@@ -100,56 +102,62 @@ impl<'a> Derive<'a> {
     }
 
     async fn attempt(&self, target: Target, form: Form) -> Result<Vec<Unit>> {
+        let engine = Engine::new(&self.inputs, budget(self.context, form))?;
         match self.derivation {
-            Derivation::Sql(sql) => {
-                let rows =
-                    self.selected(sql, form).await?.execute_stream().await.map_err(failure)?;
-                let counted = |rows: usize| {
-                    self.context.meter.update(|progress| progress.rows_read += rows as i64)
-                };
-                Ok(vec![self.write(target, rows, counted).await?])
-            }
-            Derivation::Nest(nest) => self.nest(nest, target, form).await,
+            Derivation::Sql(sql) => Ok(vec![self.sql(sql, target, &engine).await?]),
+            Derivation::Nest(nest) => self.nest(nest, target, &engine).await,
         }
     }
 
-    async fn selected(&self, sql: &Sql, form: Form) -> Result<DataFrame> {
-        let engine =
-            Engine::new(&self.inputs, engine_memory(self.context), self.context.cores, form)?;
-        self.arranged(engine.query(sql).await?)
+    async fn sql(&self, sql: &Sql, target: Target, engine: &Engine) -> Result<Unit> {
+        let frame = self.selected(sql, engine).await?;
+        let writer = self.writer(target, frame.schema().inner())?;
+        let streams = engine.run(frame).await?;
+        let threads = self.context.cores / streams.len().max(1);
+        let groups = |rows: SendableRecordBatchStream| {
+            let meter = self.context.meter.clone();
+            let rows = rows.map_err(failure).inspect_ok(move |batch| {
+                meter.update(|progress| progress.rows_read += batch.num_rows() as i64)
+            });
+            writer.grouper(threads).encode(rows).boxed()
+        };
+        let groups = lanes::mixed(streams.into_iter().map(groups));
+        write(writer, groups).await
     }
 
-    /// The order in which rows are written: by partition, and then by `sortBy`.
-    fn arranged(&self, frame: DataFrame) -> Result<DataFrame> {
-        let output = &self.task.output;
-        let partitions: Vec<_> =
-            output.partition_by.iter().map(|name| Order::ascending(name)).collect();
-        let order = [
-            ordering(&frame, &partitions, "output.partitionBy")?,
-            ordering(&frame, &output.sort_by, "output.sortBy")?,
-        ]
-        .concat();
+    async fn selected(&self, sql: &Sql, engine: &Engine) -> Result<DataFrame> {
+        let frame = engine.query(sql).await?;
+        let columns = frame.schema().columns();
+        let order: Vec<_> = (self.output_order(frame.schema().inner())?.into_iter())
+            .map(|(place, how)| {
+                Expr::Column(columns[place].clone()).sort(!how.descending, how.nulls_first)
+            })
+            .collect();
         if order.is_empty() { Ok(frame) } else { frame.sort(order).map_err(failure) }
     }
 
-    async fn write(
-        &self,
-        target: Target,
-        mut rows: SendableRecordBatchStream,
-        counted: impl Fn(usize),
-    ) -> Result<Unit> {
-        let name = &self.task.name;
-        let mut writer = DatasetWriter::new(
-            target,
-            name.clone(),
-            name.clone(),
-            &rows.schema(),
-            &self.task.output.partition_by,
-        )?;
-        while let Some(batch) = rows.try_next().await.map_err(failure)? {
-            counted(batch.num_rows());
-            writer.write(batch).await?;
-        }
-        writer.close().await
+    /// The order in which rows are written: by partition, and then by `sortBy`.
+    fn output_order(&self, schema: &Schema) -> Result<Ordering> {
+        let output = &self.task.output;
+        let partitions: Vec<_> =
+            output.partition_by.iter().map(|name| Order::ascending(name)).collect();
+        let partitions = ordering(schema, &partitions, "output.partitionBy")?;
+        Ok([partitions, ordering(schema, &output.sort_by, "output.sortBy")?].concat())
     }
+
+    fn writer(&self, target: Target, schema: &Schema) -> Result<DatasetWriter> {
+        let Task { name, output, .. } = self.task;
+        DatasetWriter::new(target, name.clone(), name.clone(), schema, &output.partition_by)
+    }
+}
+
+async fn write(
+    mut writer: DatasetWriter,
+    groups: impl Stream<Item = Result<Group>>,
+) -> Result<Unit> {
+    let mut groups = std::pin::pin!(groups);
+    while let Some(group) = groups.try_next().await? {
+        writer.append(group).await?;
+    }
+    writer.close().await
 }

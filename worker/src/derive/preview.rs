@@ -3,12 +3,12 @@
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_schema::{FieldRef, Schema};
 use datafusion::physical_plan::displayable;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::sql::Sql;
 use lakelift_crds::task::{self, Derivation};
 use serde::Serialize;
 
-use super::{Derive, engine_memory};
+use super::{Derive, budget, lanes};
 use crate::engine::{Engine, Form, Inputs, failure};
 use crate::output::lake_field;
 use crate::storage::Storage;
@@ -44,22 +44,23 @@ pub struct QueryResult {
 
 impl Derive<'_> {
     pub(crate) async fn preview(&self) -> Result<DerivedPlan> {
-        let (schema, frames) = match self.derivation {
+        let engine = Engine::new(&self.inputs, budget(self.context, Form::Fast))?;
+        let (schema, heading, frames) = match self.derivation {
             Derivation::Sql(sql) => {
-                let frame = self.selected(sql, Form::Fast).await?;
-                (frame.schema().inner().clone(), vec![frame])
+                let frame = self.selected(sql, &engine).await?;
+                (frame.schema().inner().clone(), String::new(), vec![frame])
             }
             Derivation::Nest(nest) => {
-                let sorted = self.sorted_inputs(nest, Form::Fast).await?;
-                (sorted.schema, sorted.frames)
+                let family = self.family(nest, &engine).await?;
+                let heading = format!("Nest: ranges={}\n", family.range_count(&engine));
+                (family.schema.clone(), heading, family.frames())
             }
         };
-        let mut plans = Vec::new();
+        let mut text = heading;
         for frame in frames {
-            let plan = frame.create_physical_plan().await.map_err(failure)?;
-            plans.push(displayable(&*plan).indent(false).to_string());
+            text += &displayable(&*engine.plan(frame).await?).indent(false).to_string();
         }
-        Ok(DerivedPlan { columns: columns(&schema)?, query_plan: plans.concat().trim_end().into() })
+        Ok(DerivedPlan { columns: columns(&schema)?, query_plan: text.trim_end().into() })
     }
 }
 
@@ -70,6 +71,7 @@ fn columns(schema: &Schema) -> Result<Vec<DerivedColumn>> {
     };
     schema.fields().iter().map(column).collect()
 }
+
 /// Runs SQL over datasets, and keeps at most `most_rows` rows.
 pub async fn query(
     storage: &task::Storage,
@@ -81,11 +83,13 @@ pub async fn query(
     let inputs =
         Inputs::find(&Storage::open(storage, context)?, files, sql.reads.clone(), context).await?;
     let answer = Form::first_that_fits(&inputs, async |form| {
-        let engine = Engine::new(&inputs, engine_memory(context), context.cores, form)?;
+        let engine = Engine::new(&inputs, budget(context, form))?;
         let frame = engine.query(sql).await?.limit(0, Some(most_rows + 1)).map_err(failure)?;
         let columns = frame.schema().fields().iter().map(|field| field.name().clone()).collect();
-        let (mut batches, mut rows) = (frame.execute_stream().await.map_err(failure)?, Vec::new());
-        while let Some(batch) = batches.try_next().await.map_err(failure)? {
+        let streams = engine.run(frame).await?.into_iter();
+        let mut batches = lanes::mixed(streams.map(|rows| rows.map_err(failure).boxed()));
+        let mut rows = Vec::new();
+        while let Some(batch) = batches.try_next().await? {
             let start = rows.len();
             rows.resize(start + batch.num_rows(), Vec::new());
             for column in batch.columns() {

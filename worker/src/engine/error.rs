@@ -1,7 +1,7 @@
 //! Turns the engine's error into one clear message.
 
 use std::error::Error;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 
 use datafusion::error::DataFusionError;
 use lakelift_crds::report::{Failure, Reason};
@@ -22,14 +22,10 @@ pub(crate) fn failure(error: DataFusionError) -> Failure {
     }
     let root = error.find_root();
     let is_full = |cause: &(dyn Error + 'static)| {
-        cause.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::StorageFull)
+        cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == ErrorKind::StorageFull)
     };
     if causes().any(is_full) || root.to_string().contains("No space left") {
-        let scratch = std::env::temp_dir();
-        return Reason::StorageFull.because(format!(
-            "the scratch disk at {} is full. Make room there, or point TMPDIR elsewhere",
-            scratch.display()
-        ));
+        return scratch_failure(&ErrorKind::StorageFull.into());
     }
     match root {
         DataFusionError::ResourcesExhausted(cause) => Reason::OutOfMemory.because(format!(
@@ -41,7 +37,30 @@ pub(crate) fn failure(error: DataFusionError) -> Failure {
         {
             Reason::InputUnreadable.because(format!("{DAMAGED}: {}", root.strip_backtrace()))
         }
+        DataFusionError::ExecutionJoin(panic) => crate::internal(panic),
         DataFusionError::ArrowError(cause, _) => Reason::QueryFailed.because(cause.to_string()),
         _ => Reason::QueryFailed.because(root.strip_backtrace()),
+    }
+}
+
+/// Carries a failure of ours through the engine.
+pub(crate) fn carried(failure: Failure) -> DataFusionError {
+    DataFusionError::External(failure.into())
+}
+
+pub(super) fn of_scratch(error: io::Error) -> DataFusionError {
+    carried(scratch_failure(&error))
+}
+
+fn scratch_failure(error: &io::Error) -> Failure {
+    let scratch = std::env::temp_dir();
+    let scratch = scratch.display();
+    match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Reason::StorageFull.because(format!(
+            "the scratch disk at {scratch} is full. Make room there, or point TMPDIR elsewhere"
+        )),
+        _ => Reason::QueryFailed.because(format!(
+            "cannot use the scratch folder {scratch}: {error}. Point TMPDIR at one that can be written"
+        )),
     }
 }

@@ -8,6 +8,7 @@ use lakelift_crds::report::Reason;
 use lakelift_crds::sql::DatasetName;
 use lakelift_crds::task::Files;
 
+use super::sizes::Widths;
 use super::table::DatasetTable;
 use crate::files::Reader;
 use crate::ledger::{Ledger, Unit};
@@ -78,7 +79,13 @@ impl Inputs {
     }
 
     pub(super) fn widest_rows(&self) -> u64 {
-        self.tables.iter().map(|(_, table)| table.row_bytes).max().unwrap_or(1)
+        self.tables.iter().map(|(_, table)| table.row_bytes()).max().unwrap_or(1)
+    }
+
+    pub(super) fn widths(&self) -> Widths {
+        let mut widths = Widths::default();
+        self.tables.iter().for_each(|(_, table)| widths.add(&table.columns));
+        widths
     }
 
     pub(crate) fn rows(&self, name: &DatasetName) -> u64 {

@@ -1,44 +1,55 @@
 //! DataFusion, held to a share of memory and confined to the datasets that it is given.
 
-mod coercion;
+pub(crate) mod buckets;
+mod budget;
 mod error;
 mod inputs;
-mod overflow;
+mod logical;
+mod physical;
 mod pool;
-mod refusals;
-mod rewrite;
 mod scan;
-mod set_operations;
+pub(crate) mod sizes;
 mod table;
 
 use std::sync::Arc;
 
+use arrow_schema::{Schema, SortOptions};
 use datafusion::catalog::MemorySchemaProvider;
 use datafusion::common::TableReference;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::logical_expr::SortExpr;
-use datafusion::prelude::{DataFrame, Expr, SQLOptions, SessionConfig, SessionContext};
+use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder, TaskContext};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
+use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
+use datafusion::prelude::{DataFrame, SQLOptions, SessionConfig, SessionContext};
 use lakelift_crds::did_you_mean;
-use lakelift_crds::quantity::MIB;
 use lakelift_crds::report::Reason;
 use lakelift_crds::sql::{DatasetName, Sql};
 use lakelift_crds::task::Order;
 
 use crate::{Result, internal};
-pub(crate) use error::failure;
+pub(crate) use budget::Budget;
+pub(crate) use error::{carried, failure};
 pub(crate) use inputs::Inputs;
+pub(crate) use physical::{Plan, stream_of};
+use sizes::Widths;
 
 /// How many spilled runs one merge reads at once. With no limit, it takes all free memory.
 const MOST_MERGED: usize = 8;
 const CATALOG: &str = "datafusion";
 
+/// The places of the columns to sort by, and how.
+pub(crate) type Ordering = Vec<(usize, SortOptions)>;
+
 /// The forms that a plan can take, fastest first. Each needs less memory than the one before.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Form {
     Fast,
-    /// Joins sort their inputs, which can spill, in place of hashing one of them, which cannot.
+    /// Nothing is broadcast, buckets are smaller, and totals that cannot spill come from joins.
     Spilling,
-    /// And the fewest partitions share the memory, in smaller batches.
+    /// And the fewest lanes share the memory, in smaller batches.
     Frugal,
 }
 
@@ -55,7 +66,10 @@ impl Form {
                 result = work(form).await;
             }
         }
-        if result.as_ref().is_err_and(|failure| failure.message.starts_with(error::DAMAGED)) {
+        // The Parquet reader can also panic at a damaged page.
+        if result.as_ref().is_err_and(|failure| {
+            failure.message.starts_with(error::DAMAGED) || failure.reason == Reason::Internal
+        }) {
             for (_, table) in inputs.tables() {
                 table.find_damage().await?;
             }
@@ -64,80 +78,113 @@ impl Form {
     }
 }
 
-pub(crate) struct Engine(SessionContext);
+#[derive(Clone)]
+pub(crate) struct Engine {
+    session: SessionContext,
+    pub(crate) budget: Budget,
+    pub(crate) widths: Widths,
+}
 
 impl Engine {
-    /// `memory` is what the engine may count. The process holds more, in batches on their way.
-    pub(crate) fn new(inputs: &Inputs, memory: u64, cores: usize, form: Form) -> Result<Self> {
-        const LEAST_PER_PARTITION: u64 = 64 * MIB;
-        let partitions = if form == Form::Frugal {
-            1
-        } else {
-            (memory / LEAST_PER_PARTITION).clamp(1, cores as u64)
-        };
-        let batch_bytes =
-            (memory / partitions / 64).min(4 * MIB) / if form == Form::Frugal { 4 } else { 1 };
-        let batch_rows = (batch_bytes / inputs.widest_rows()).clamp(1, 8192);
-        // The engine plans a sort-merge join only where there is more than one partition.
-        let partitions = if form == Form::Fast { partitions } else { partitions.max(2) };
-        let mut config = SessionConfig::new()
-            .with_target_partitions(partitions as usize)
-            .with_batch_size(batch_rows as usize);
-        let options = config.options_mut();
-        options.optimizer.prefer_hash_join = form == Form::Fast;
-        options.execution.sort_spill_reservation_bytes =
-            (memory / partitions / 16).min(10 * MIB) as usize;
-        options.execution.time_zone = Some("+00:00".into());
-        options.execution.parquet.pushdown_filters = true;
-        options.execution.parquet.reorder_filters = true;
-        options.execution.parquet.coerce_int96 = Some("us".into());
-        // A view into a page would keep the whole page in memory, uncounted.
-        options.execution.parquet.schema_force_view_types = false;
-        options.sql_parser.map_string_types_to_utf8view = false;
-        // `0.1` is exact, as in every database.
-        options.sql_parser.parse_float_as_decimal = true;
-
+    pub(crate) fn new(inputs: &Inputs, budget: Budget) -> Result<Self> {
         let runtime = RuntimeEnvBuilder::new()
-            .with_memory_pool(Arc::new(pool::Pool::new(memory)))
+            .with_memory_pool(Arc::new(pool::Pool::new(budget.memory)))
             .with_max_spill_merge_fan_in(MOST_MERGED)
             .with_max_temp_directory_size(u64::MAX)
-            .with_metadata_cache_limit((memory / 32) as usize);
-        let context =
-            SessionContext::new_with_config_rt(config, runtime.build_arc().map_err(failure)?);
-        context.add_analyzer_rule(Arc::new(overflow::NoWrapping));
+            .with_metadata_cache_limit(budget.memory / 32);
+        let (widths, mut rules) = (inputs.widths(), PhysicalOptimizer::new().rules);
+        let sides =
+            physical::Sides { widths: widths.clone(), broadcast_bytes: budget.broadcast_bytes() };
+        let choice = rules.iter().position(|rule| rule.name() == "join_selection");
+        rules.insert(choice.unwrap_or(0), Arc::new(sides));
+        let state = SessionStateBuilder::new_with_default_features()
+            .with_config(settings(budget, inputs.widest_rows()))
+            .with_runtime_env(runtime.build_arc().map_err(failure)?)
+            .with_physical_optimizer_rules(rules);
+        let session = SessionContext::new_with_state(logical::with_rules(state).build());
         let catalog =
-            context.catalog(CATALOG).ok_or_else(|| internal("the engine has no catalog"))?;
+            session.catalog(CATALOG).ok_or_else(|| internal("the engine has no catalog"))?;
         for (name, table) in inputs.tables() {
             if name.table.is_some() && catalog.schema(&name.first).is_none() {
                 catalog
                     .register_schema(&name.first, Arc::new(MemorySchemaProvider::new()))
                     .map_err(failure)?;
             }
-            context.register_object_store(table.store.as_ref(), table.objects()?);
-            context.register_table(reference(name), table.clone()).map_err(failure)?;
+            session.register_object_store(table.store.as_ref(), table.objects()?);
+            session.register_table(reference(name), table.clone()).map_err(failure)?;
         }
-        Ok(Self(context))
+        Ok(Self { session, budget, widths })
     }
 
     pub(crate) async fn query(&self, sql: &Sql) -> Result<DataFrame> {
-        let plan = self.0.state().create_logical_plan(&sql.text).await.map_err(failure)?;
+        let plan = self.session.state().create_logical_plan(&sql.text).await.map_err(failure)?;
         let read_only = SQLOptions::new()
             .with_allow_ddl(false)
             .with_allow_dml(false)
             .with_allow_statements(false);
         read_only.verify_plan(&plan).map_err(failure)?;
-        refusals::check(&plan).map_err(failure)?;
-        let plan = coercion::choose_types(plan).and_then(set_operations::count_copies);
-        Ok(DataFrame::new(self.0.state(), plan.map_err(failure)?))
+        let plan = logical::prepare(plan, self.budget.form).map_err(failure)?;
+        Ok(DataFrame::new(self.session.state(), plan))
     }
 
     pub(crate) async fn dataset(&self, name: &DatasetName) -> Result<DataFrame> {
-        self.0.table(reference(name)).await.map_err(failure)
+        self.session.table(reference(name)).await.map_err(failure)
     }
 
-    pub(crate) fn context(&self) -> &SessionContext {
-        &self.0
+    /// A plan that can run once.
+    pub(crate) async fn plan(&self, frame: DataFrame) -> Result<Plan> {
+        let plan = frame.create_physical_plan().await.map_err(failure)?;
+        physical::fit(plan, self.budget, &self.widths).map_err(failure)
     }
+
+    /// Rows in an order come in one stream. Streams must be read side by side.
+    pub(crate) async fn run(&self, frame: DataFrame) -> Result<Vec<SendableRecordBatchStream>> {
+        execute_stream_partitioned(self.plan(frame).await?, self.context()).map_err(failure)
+    }
+
+    /// Spills as it must.
+    pub(crate) fn sorted(
+        &self,
+        rows: SendableRecordBatchStream,
+        order: &Ordering,
+    ) -> Result<SendableRecordBatchStream> {
+        let schema = rows.schema();
+        let order = order.iter().map(|&(place, options)| {
+            PhysicalSortExpr::new(Arc::new(Column::new(schema.field(place).name(), place)), options)
+        });
+        let Some(order) = LexOrdering::new(order) else { return Ok(rows) };
+        SortExec::new(order, physical::given(rows)).execute(0, self.context()).map_err(failure)
+    }
+
+    pub(crate) fn context(&self) -> Arc<TaskContext> {
+        self.session.task_ctx()
+    }
+
+    pub(crate) fn batch_rows(&self) -> usize {
+        self.session.state_ref().read().config().batch_size()
+    }
+}
+
+fn settings(budget: Budget, row_bytes: u64) -> SessionConfig {
+    let batch_rows = (budget.batch_bytes() / row_bytes as usize).clamp(1, 8192);
+    let mut config =
+        SessionConfig::new().with_target_partitions(budget.lanes).with_batch_size(batch_rows);
+    let options = config.options_mut();
+    // `Sides` chooses.
+    options.optimizer.join_reordering = false;
+    // The inputs of a union need not come in equally many buckets.
+    options.optimizer.prefer_existing_union = true;
+    options.execution.sort_spill_reservation_bytes = (budget.lane_bytes() / 16).min(10 << 20);
+    options.execution.time_zone = Some("+00:00".into());
+    options.execution.parquet.pushdown_filters = true;
+    options.execution.parquet.reorder_filters = true;
+    options.execution.parquet.coerce_int96 = Some("us".into());
+    // A view into a page would keep the whole page in memory, uncounted.
+    options.execution.parquet.schema_force_view_types = false;
+    options.sql_parser.map_string_types_to_utf8view = false;
+    // `0.1` is exact, as in every database.
+    options.sql_parser.parse_float_as_decimal = true;
+    config
 }
 
 fn reference(name: &DatasetName) -> TableReference {
@@ -147,20 +194,19 @@ fn reference(name: &DatasetName) -> TableReference {
     }
 }
 
-/// A column by its very name. `place` is the manifest's field that names it.
-pub(crate) fn column(frame: &DataFrame, name: &str, place: &str) -> Result<Expr> {
-    let columns = frame.schema().columns();
-    let found = columns.iter().find(|column| column.name == name).ok_or_else(|| {
-        let hint = did_you_mean(name, columns.iter().map(|column| column.name.as_str()));
-        Reason::QueryFailed.because(format!("{place}: there is no column `{name}`; {hint}"))
-    })?;
-    Ok(Expr::Column(found.clone()))
+/// The place of a column by its very name. `field` is the manifest's field that names it.
+pub(crate) fn column(schema: &Schema, name: &str, field: &str) -> Result<usize> {
+    schema.index_of(name).map_err(|_| {
+        let hint = did_you_mean(name, schema.fields().iter().map(|own| own.name().as_str()));
+        Reason::QueryFailed.because(format!("{field}: there is no column `{name}`; {hint}"))
+    })
 }
 
 /// NULL comes last either way.
-pub(crate) fn ordering(frame: &DataFrame, orders: &[Order], place: &str) -> Result<Vec<SortExpr>> {
-    orders
-        .iter()
-        .map(|order| Ok(column(frame, &order.column, place)?.sort(!order.descending, false)))
-        .collect()
+pub(crate) fn ordering(schema: &Schema, orders: &[Order], field: &str) -> Result<Ordering> {
+    let sort = |order: &Order| {
+        let options = SortOptions { descending: order.descending, nulls_first: false };
+        Ok((column(schema, &order.column, field)?, options))
+    };
+    orders.iter().map(sort).collect()
 }

@@ -28,14 +28,9 @@ struct Held {
 }
 
 impl Pool {
-    pub(super) fn new(size: u64) -> Self {
-        Self { size: size as usize, held: Mutex::default() }
+    pub(super) fn new(size: usize) -> Self {
+        Self { size, held: Mutex::default() }
     }
-}
-
-/// A sort-merge join spills too, but does not say so.
-fn spills(consumer: &MemoryConsumer) -> bool {
-    consumer.can_spill() || consumer.name().starts_with("SMJStream")
 }
 
 impl Held {
@@ -51,12 +46,12 @@ impl MemoryPool for Pool {
     }
 
     fn register(&self, consumer: &MemoryConsumer) {
-        lock(&self.held).spillers += usize::from(spills(consumer));
+        lock(&self.held).spillers += usize::from(consumer.can_spill());
     }
 
     fn unregister(&self, consumer: &MemoryConsumer) {
         let mut held = lock(&self.held);
-        held.spillers -= usize::from(spills(consumer));
+        held.spillers -= usize::from(consumer.can_spill());
         held.by_consumer.remove(&consumer.id());
     }
 
@@ -75,7 +70,7 @@ impl MemoryPool for Pool {
         let own = held.by_consumer.get(&consumer.id()).unwrap_or(&0) + additional;
         // A few batches are granted whatever the others hold, so that each can go on.
         let is_little = own <= self.size / 16;
-        let is_fair = !spills(consumer) || own <= self.size * 2 / 3 / held.spillers.max(1);
+        let is_fair = !consumer.can_spill() || own <= self.size * 2 / 3 / held.spillers.max(1);
         if is_little || is_fair && held.total + additional <= self.size {
             held.add(reservation, additional);
             return Ok(());

@@ -3,21 +3,28 @@
 use std::fmt;
 use std::sync::Arc;
 
-use arrow_array::{RecordBatch, RecordBatchOptions};
+use arrow_array::cast::AsArray;
+use arrow_array::{RecordBatch, RecordBatchOptions, new_null_array};
 use arrow_schema::{Fields, Schema, SchemaRef};
 use arrow_select::concat::concat_batches;
 use datafusion::common::Statistics;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::config::ConfigOptions;
 use datafusion::datasource::listing::PartitionedFile;
 use datafusion::datasource::physical_plan::FileGroup;
 use datafusion::datasource::source::DataSource;
-use datafusion::error::{DataFusionError, Result as EngineResult};
+use datafusion::error::Result as EngineResult;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::projection::ProjectionExprs;
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{EquivalenceProperties, PhysicalExpr};
+use datafusion::physical_plan::execution_plan::apply_expression_roots;
+use datafusion::physical_plan::filter_pushdown::{FilterPushdownPropagation, PushedDown};
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{DisplayFormatType, Partitioning};
+use futures::TryStreamExt;
 
+use super::{carried, stream_of};
 use crate::files::Reader;
 use crate::{Result, internal};
 
@@ -32,6 +39,8 @@ pub(super) struct WholeFiles {
     /// All those that are folders.
     pub(super) partitions: Fields,
     pub(super) statistics: Statistics,
+    /// Filters on folders alone, whose values a join gives only when it runs.
+    pub(super) pruning: Vec<Arc<dyn PhysicalExpr>>,
 }
 
 impl WholeFiles {
@@ -48,6 +57,7 @@ impl WholeFiles {
             .iter()
             .filter(|field| self.partitions.find(field.name()).is_none());
         let stored = Arc::new(Schema::new(stored.cloned().collect::<Fields>()));
+        let files: Vec<_> = files.iter().filter(|file| self.may_match(file, &stored)).collect();
         let objects: Vec<_> = files.iter().map(|file| file.object_meta.clone()).collect();
         let flush = |waiting: Vec<RecordBatch>| {
             Ok(send(concat_batches(&self.schema, &waiting).map_err(internal)?))
@@ -55,7 +65,7 @@ impl WholeFiles {
         let (mut waiting, mut rows, mut bytes) = (Vec::new(), 0, 0);
         self.reader.read(&objects, &stored, batch_rows, |file, batch| {
             (rows, bytes) = (rows + batch.num_rows(), bytes + batch.get_array_memory_size());
-            waiting.push(self.with_partitions(&batch, &files[file]).map_err(internal)?);
+            waiting.push(self.with_partitions(&batch, files[file]).map_err(internal)?);
             if rows < batch_rows && bytes < BATCH_BYTES {
                 return Ok(true);
             }
@@ -63,6 +73,18 @@ impl WholeFiles {
             flush(std::mem::take(&mut waiting))
         })?;
         flush(waiting).map(drop)
+    }
+
+    /// Where a filter cannot be decided here, the join still does so.
+    fn may_match(&self, file: &PartitionedFile, stored: &SchemaRef) -> bool {
+        let passes = |filter: &Arc<dyn PhysicalExpr>| -> EngineResult<bool> {
+            let nulls = stored.fields().iter().map(|field| new_null_array(field.data_type(), 1));
+            let options = RecordBatchOptions::new().with_row_count(Some(1));
+            let row = RecordBatch::try_new_with_options(stored.clone(), nulls.collect(), &options)?;
+            let passed = filter.evaluate(&self.with_partitions(&row, file)?)?.into_array(1)?;
+            Ok(passed.as_boolean_opt().is_none_or(|passed| passed.true_count() > 0))
+        };
+        self.pruning.iter().all(|filter| passes(filter).unwrap_or(true))
     }
 
     fn with_partitions(
@@ -87,15 +109,20 @@ impl DataSource for WholeFiles {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> EngineResult<SendableRecordBatchStream> {
-        let mut stream = RecordBatchReceiverStream::builder(self.schema.clone(), 1);
-        let (sender, files) = (stream.tx(), self.groups[partition].clone());
+        let files = self.groups[partition].clone();
         let scan = Self { groups: Vec::new(), ..self.clone() };
-        stream.spawn_blocking(move || {
-            let send = |batch| sender.blocking_send(Ok(batch)).is_ok();
-            let read = scan.read(files.files(), context.session_config().batch_size(), send);
-            read.map_err(|failure| DataFusionError::External(failure.into()))
-        });
-        Ok(stream.build())
+        // Not before the first batch is asked for: only then does a join know its keys.
+        let start = async move {
+            let mut stream = RecordBatchReceiverStream::builder(scan.schema.clone(), 1);
+            let sender = stream.tx();
+            stream.spawn_blocking(move || {
+                let send = |batch| sender.blocking_send(Ok(batch)).is_ok();
+                let batch_rows = context.session_config().batch_size();
+                scan.read(files.files(), batch_rows, send).map_err(carried)
+            });
+            EngineResult::<_>::Ok(stream.build())
+        };
+        Ok(stream_of(self.schema.clone(), futures::stream::once(start).try_flatten()))
     }
 
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
@@ -139,10 +166,27 @@ impl DataSource for WholeFiles {
         Ok(None)
     }
 
+    fn try_pushdown_filters(
+        &self,
+        filters: Vec<Arc<dyn PhysicalExpr>>,
+        _: &ConfigOptions,
+    ) -> EngineResult<FilterPushdownPropagation<Arc<dyn DataSource>>> {
+        let is_on_folders = |filter: &&Arc<dyn PhysicalExpr>| {
+            let columns = collect_columns(filter);
+            !columns.is_empty()
+                && columns.iter().all(|own| self.partitions.find(own.name()).is_some())
+        };
+        let mut scan = self.clone();
+        scan.pruning.extend(filters.iter().filter(is_on_folders).cloned());
+        let kept = vec![PushedDown::No; filters.len()];
+        Ok(FilterPushdownPropagation::with_parent_pushdown_result(kept)
+            .with_updated_node(Arc::new(scan)))
+    }
+
     fn apply_expressions(
         &self,
-        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> EngineResult<TreeNodeRecursion>,
+        apply: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> EngineResult<TreeNodeRecursion>,
     ) -> EngineResult<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
+        apply_expression_roots(&self.pruning, apply)
     }
 }

@@ -26,9 +26,10 @@ use parquet::errors::ParquetError;
 
 use super::failure;
 use super::scan::WholeFiles;
+use super::sizes::{self, Columns};
 use crate::files::{Listing, Reader};
 use crate::ledger::{DataFile, Unit};
-use crate::output::{StoredFile, hive, widest_rows};
+use crate::output::{StoredFile, hive};
 use crate::storage::Storage;
 use crate::values::ColumnType;
 use crate::{Result, internal};
@@ -42,8 +43,7 @@ pub(super) struct DatasetTable {
     reader: Option<Arc<Reader>>,
     /// Each with its number of rows, or a guess at it.
     files: Vec<(PartitionedFile, u64)>,
-    /// A guess at the size of a row in memory.
-    pub(super) row_bytes: u64,
+    pub(super) columns: Columns,
 }
 
 impl std::fmt::Debug for DatasetTable {
@@ -81,7 +81,7 @@ impl DatasetTable {
             schema: TableSchema::builder(Arc::new(Schema::new(reader.fields.clone())))
                 .with_table_partition_cols(partitions.fields)
                 .build(),
-            row_bytes: reader.row_bytes,
+            columns: reader.columns.clone(),
             reader: Some(Arc::new(reader)),
         })
     }
@@ -121,8 +121,7 @@ impl DatasetTable {
             store: ObjectStoreUrl::parse("lakelift://storage").map_err(failure)?,
             reader: None,
             files: files().map(file).collect::<Result<_>>()?,
-            row_bytes: widest_rows(footer.metadata())
-                .max(8 * footer.schema().fields().len() as u64),
+            columns: sizes::of_footer(footer.metadata()),
             schema: TableSchema::builder(footer.schema().clone())
                 .with_table_partition_cols(partitions)
                 .build(),
@@ -131,6 +130,11 @@ impl DatasetTable {
 
     pub(super) fn rows(&self) -> u64 {
         self.files.iter().map(|(_, rows)| rows).sum()
+    }
+
+    /// A guess at the size of a row in memory.
+    pub(super) fn row_bytes(&self) -> u64 {
+        self.columns.values().map(|column| column.bytes.max(8)).fold(1, u64::saturating_add)
     }
 
     pub(super) fn objects(&self) -> Result<Arc<dyn ObjectStore>> {
@@ -145,7 +149,7 @@ impl DatasetTable {
     pub(super) async fn find_damage(&self) -> Result<()> {
         for (file, _) in self.files.iter().filter(|(file, _)| !self.is_read_whole(file)) {
             let (path, size) = (file.object_meta.location.to_string(), file.object_meta.size);
-            let (url, rows) = (self.storage.url(&path), ((1 << 20) / self.row_bytes).max(1));
+            let (url, rows) = (self.storage.url(&path), ((1 << 20) / self.row_bytes()).max(1));
             let stored = StoredFile { storage: self.storage.clone(), path, size };
             // In a task of its own, because the reader can panic at a damaged page.
             let read = tokio::spawn(async move {
@@ -160,20 +164,18 @@ impl DatasetTable {
         Ok(())
     }
 
-    /// Inexact, so that even a count is of the files and not of the ledger.
-    fn statistics(&self, schema: &Schema, files: &[(PartitionedFile, u64)]) -> Statistics {
-        let rows = files.iter().map(|(_, rows)| *rows as usize).sum::<usize>();
-        Statistics::new_unknown(schema)
-            .with_num_rows(Precision::Inexact(rows))
-            .with_total_byte_size(Precision::Inexact(rows.saturating_mul(self.row_bytes as usize)))
-    }
-
     /// Whether a filter can be decided by a file's folders alone.
     fn prunes(&self, filter: &Expr) -> bool {
         let names: Vec<_> =
             self.schema.table_partition_cols().iter().map(|field| field.name().as_str()).collect();
         !names.is_empty() && expr_applicable_for_cols(&names, filter)
     }
+}
+
+/// Inexact, so that even a count is of the files and not of the ledger.
+fn statistics(schema: &Schema, files: &[(PartitionedFile, u64)]) -> Statistics {
+    let rows = files.iter().map(|(_, rows)| *rows as usize).sum();
+    Statistics::new_unknown(schema).with_num_rows(Precision::Inexact(rows))
 }
 
 fn unreadable(url: &str, error: ParquetError) -> Failure {
@@ -195,6 +197,17 @@ impl TableProvider for DatasetTable {
 
     fn table_type(&self) -> TableType {
         TableType::Base
+    }
+
+    fn statistics(&self) -> Option<Statistics> {
+        let schema = self.schema.table_schema();
+        let mut known = statistics(schema, &self.files);
+        for (field, column) in schema.fields().iter().zip(&mut known.column_statistics) {
+            let distinct = self.columns.get(field.name()).and_then(|size| size.distinct);
+            column.distinct_count =
+                distinct.map_or(Precision::Absent, |count| Precision::Inexact(count as usize));
+        }
+        Some(known)
     }
 
     /// The engine pushes the other filters into the files by itself.
@@ -236,7 +249,8 @@ impl TableProvider for DatasetTable {
         if let Some(reader) = self.reader.clone().filter(|_| !whole.is_empty()) {
             scans.push(DataSourceExec::from_data_source(WholeFiles {
                 reader,
-                statistics: self.statistics(&schema, &whole),
+                statistics: statistics(&schema, &whole),
+                pruning: Vec::new(),
                 groups: groups(whole),
                 schema: schema.clone(),
                 partitions: self.schema.table_partition_cols().clone(),
@@ -251,7 +265,7 @@ impl TableProvider for DatasetTable {
                 .with_table_parquet_options(options)
                 .with_metadata_size_hint(64 << 10);
             let scan = FileScanConfigBuilder::new(self.store.clone(), Arc::new(source))
-                .with_statistics(self.statistics(self.schema.table_schema(), &in_parts))
+                .with_statistics(statistics(self.schema.table_schema(), &in_parts))
                 .with_file_groups(groups(in_parts))
                 .with_projection_indices(projection.cloned())?
                 .with_limit(limit);

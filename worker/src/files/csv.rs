@@ -7,6 +7,7 @@ use csv::{ReaderBuilder, StringRecord};
 use lakelift_crds::task;
 
 use super::quotes::Quotes;
+use super::spelling::{Spelling, Unsettled};
 use super::text::{Seen, Text, fault};
 use super::types::{Guess, engine_type, parse};
 use super::{BATCH_BYTES, Fault, Sink, field};
@@ -182,7 +183,7 @@ impl Sampler {
         while seen.rows < spec.sample_rows && rows.next(&mut row)? {
             (seen.rows, seen.bytes) = (seen.rows + 1, seen.bytes + row.as_slice().len() as u64);
             for ((_, guess), &place) in self.0.iter_mut().zip(&places) {
-                guess.add(&row[place], spec.date_format.as_deref());
+                guess.add(&row[place], Spelling::of(spec));
             }
         }
         Ok(())
@@ -190,8 +191,11 @@ impl Sampler {
 
     pub(super) fn fields(self, spec: &task::Files) -> Result<Fields, Fault> {
         let typed = |(name, guess): (String, Guess)| match spec.column_types.get(&name) {
-            None if guess.is_dates_of_unknown_spelling() => Err(format!(
-                "column `{name}` seems to hold dates, spelt in a way that can be misread. Set `dateFormat`, as `%d/%m/%Y`, or make it a string in columnTypes"
+            None if guess.unsettled() == Some(Unsettled::Number) => Err(format!(
+                "column `{name}` seems to hold numbers with a comma. Set `decimalMark` to \",\" if a fraction follows it, or make it a string in columnTypes"
+            )),
+            None if guess.unsettled() == Some(Unsettled::Date) => Err(format!(
+                "column `{name}` seems to hold dates, spelt in a way that can be misread. Set `dateFormat`, as `%d/%m/%Y` or `%d %b %Y`, or make it a string in columnTypes"
             )),
             given => Ok(field(&name, engine_type(given.copied().unwrap_or(guess.value_type())))),
         };

@@ -120,7 +120,7 @@ fn partitions(paths: &[String], spec: &task::Files) -> Result<Partitions, Fault>
     let column = |(place, name): (usize, &String)| {
         let texts = || pairs.iter().map(move |pairs| pairs[place].1.as_deref());
         let mut guess = Guess::default();
-        texts().flatten().for_each(|text| guess.add(text, None));
+        texts().flatten().for_each(|text| guess.add(text, Default::default()));
         let value_type = match (spec.column_types.get(name), guess.value_type()) {
             (Some(&given), _) => given,
             (None, plain @ (ValueType::BigInt | ValueType::Date | ValueType::Boolean)) => plain,

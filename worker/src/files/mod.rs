@@ -6,6 +6,7 @@ mod json;
 mod listing;
 mod parquet;
 mod quotes;
+mod spelling;
 mod text;
 mod types;
 
@@ -21,6 +22,7 @@ use lakelift_crds::spec::FileFormat;
 use lakelift_crds::task;
 use object_store::ObjectMeta;
 
+use crate::engine::sizes::{ColumnSize, Columns};
 use crate::storage::Storage;
 use crate::{Context, Result, internal};
 use blocks::Blocks;
@@ -41,16 +43,16 @@ pub(crate) struct Reader {
     pub(crate) storage: Storage,
     /// The columns inside the files.
     pub(crate) fields: Fields,
-    /// Guesses at a row's size in a file and in memory.
+    /// A guess at a row's size in a file.
     pub(crate) stored_row_bytes: u64,
-    pub(crate) row_bytes: u64,
+    pub(crate) columns: Columns,
 }
 
 /// What the first files show.
 struct Sample {
     fields: Fields,
     stored_row_bytes: u64,
-    row_bytes: u64,
+    columns: Columns,
 }
 
 impl Reader {
@@ -65,7 +67,7 @@ impl Reader {
                     .map_err(internal)??
             }
         };
-        let Sample { fields, stored_row_bytes, row_bytes } = sample;
+        let Sample { fields, stored_row_bytes, columns } = sample;
         let typed = fields.iter().filter(|_| spec.format != FileFormat::Parquet);
         let typed = typed.chain(&listing.partitions.fields).map(|field| field.name().as_str());
         if let Some(name) = spec.column_types.keys().find(|name| !typed.clone().any(|n| n == *name))
@@ -85,9 +87,8 @@ impl Reader {
                 twice.name()
             )));
         }
-        let (stored_row_bytes, row_bytes) =
-            (stored_row_bytes.max(1), row_bytes.max(8 * fields.len() as u64));
-        Ok((Self { spec: spec.clone(), storage, fields, stored_row_bytes, row_bytes }, listing))
+        let stored_row_bytes = stored_row_bytes.max(1);
+        Ok((Self { spec: spec.clone(), storage, fields, stored_row_bytes, columns }, listing))
     }
 
     /// Large Parquet files are left to the engine, which skips the parts that it does not need.
@@ -147,11 +148,15 @@ fn sample_text(spec: &task::Files, storage: &Storage, files: Vec<ObjectMeta>) ->
     });
     let refuse = |fault| Reason::InputUnreadable.because(format!("files `{}`: {fault}", spec.name));
     let rows = seen.rows.max(1);
-    Ok(Sample {
-        fields: fields.map_err(refuse)?,
-        stored_row_bytes: blocks.consumed / rows,
-        row_bytes: seen.bytes / rows,
-    })
+    let fields = fields.map_err(refuse)?;
+    let texts = fields.iter().filter(|field| field.data_type().primitive_width().is_none()).count();
+    let size = |field: &arrow_schema::FieldRef| {
+        let width = field.data_type().primitive_width().map(|width| width as u64);
+        let bytes = width.unwrap_or_else(|| seen.bytes / rows / texts as u64 + 4);
+        (field.name().clone(), ColumnSize { bytes, distinct: None })
+    };
+    let columns = fields.iter().map(size).collect();
+    Ok(Sample { fields, stored_row_bytes: blocks.consumed / rows, columns })
 }
 
 /// Gives the next file's bytes to a parser, and names the file in whatever goes wrong.

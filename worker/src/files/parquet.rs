@@ -19,7 +19,8 @@ use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 
 use super::text::fault;
 use super::{Fault, Sample, Sink, blocks, field, unreadable};
-use crate::output::{StoredFile, widest_rows};
+use crate::engine::sizes;
+use crate::output::StoredFile;
 use crate::storage::{CONCURRENCY, Storage};
 use crate::{Result, internal};
 
@@ -53,11 +54,15 @@ pub(super) async fn sample(storage: &Storage, files: &[ObjectMeta]) -> Result<Sa
         let sample = sample.get_or_insert_with(|| Sample {
             fields: own.iter().map(|own| field(own.name(), own.data_type().clone())).collect(),
             stored_row_bytes: u64::MAX,
-            row_bytes: 0,
+            columns: Default::default(),
         });
         agree(own, &sample.fields).map_err(|fault| unreadable(storage, &file, &fault))?;
         sample.stored_row_bytes = sample.stored_row_bytes.min(file.size / rows);
-        sample.row_bytes = sample.row_bytes.max(widest_rows(footer.metadata()));
+        for (name, size) in sizes::of_footer(footer.metadata()) {
+            let known = sample.columns.entry(name).or_insert(size);
+            known.bytes = known.bytes.max(size.bytes);
+            known.distinct = known.distinct.zip(size.distinct).map(|(a, b)| a.max(b));
+        }
     }
     sample.ok_or_else(|| internal("a dataset has no file"))
 }

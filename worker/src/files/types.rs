@@ -1,13 +1,11 @@
 //! Guesses the type of a column of text, and parses it exactly.
 
-use std::borrow::Cow;
-
 use arrow_array::ArrayRef;
 use arrow_schema::{DataType, Field};
-use jiff::fmt::strtime;
 use lakelift_crds::{ValueType, task};
 
 use super::Fault;
+use super::spelling::{Spelling, Unsettled};
 use crate::values::{Builders, ColumnType, Unfit, text};
 
 /// The narrowest type that holds every value so far, and gives its text back.
@@ -16,13 +14,16 @@ pub(super) struct Guess {
     so_far: Option<ValueType>,
     /// The most digits before a decimal point.
     whole_digits: usize,
-    has_other_than_odd_dates: bool,
+    /// What some values seem to be, and whether another value is plainly not that.
+    unsettled: Option<Unsettled>,
+    has_words: bool,
+    has_other_than_dates: bool,
 }
 
 impl Guess {
-    pub(super) fn add(&mut self, value: &str, date_format: Option<&str>) {
+    pub(super) fn add(&mut self, value: &str, spelling: Spelling) {
         use ValueType::*;
-        let value = iso(value.trim(), date_format);
+        let value = spelling.plain(value.trim());
         if value.is_empty() {
             return;
         }
@@ -38,7 +39,11 @@ impl Guess {
                 _ => String,
             }
         });
-        self.has_other_than_odd_dates |= own != String || !looks_like_a_date(&value);
+        let unsettled =
+            (own == String && !self.has_words).then(|| spelling.unsettled(&value)).flatten();
+        self.unsettled = self.unsettled.or(unsettled);
+        self.has_words |= own == String && (unsettled.is_none() || unsettled != self.unsettled);
+        self.has_other_than_dates |= unsettled != Some(Unsettled::Date);
         self.so_far = Some(match (self.so_far.unwrap_or(own), own) {
             (Decimal { scale: a, .. }, Decimal { scale: b, .. }) => {
                 Decimal { precision: 38, scale: a.max(b) }
@@ -86,44 +91,17 @@ impl Guess {
         }
     }
 
-    pub(super) fn is_dates_of_unknown_spelling(&self) -> bool {
-        self.so_far.is_some() && !self.has_other_than_odd_dates
+    /// What the values are, if an option must say how they are spelt.
+    pub(super) fn unsettled(&self) -> Option<Unsettled> {
+        let is_mixed = |own: &Unsettled| *own == Unsettled::Date && self.has_other_than_dates;
+        self.unsettled.filter(|own| !self.has_words && !is_mixed(own))
     }
-}
-
-/// As `31/12/2026`, `2026.12.31` or `1/2/26`, with or without a time.
-fn looks_like_a_date(value: &str) -> bool {
-    let date = value.split(' ').next().unwrap_or(value);
-    ['/', '.', '-'].into_iter().any(|sign| {
-        let length = |part: &str| {
-            if part.bytes().all(|byte| byte.is_ascii_digit()) { part.len() } else { 0 }
-        };
-        match date.split(sign).map(length).collect::<Vec<_>>()[..] {
-            [4, 1..=2, 1..=2] | [1..=2, 1..=2, 4] => true,
-            [1..=2, 1..=2, 2] => sign == '/',
-            _ => false,
-        }
-    })
-}
-
-/// Spells a date or time in ISO 8601, if it has the format.
-fn iso<'a>(value: &'a str, format: Option<&str>) -> Cow<'a, str> {
-    let respelt = format.and_then(|format| strtime::parse(format, value).ok()).and_then(|time| {
-        // `%Y` takes `26` for the year 26.
-        time.year().filter(|&year| year >= 100 || value.contains(&format!("{year:04}")))?;
-        Some(match (time.offset(), time.hour()) {
-            (Some(_), _) => time.to_timestamp().ok()?.to_string(),
-            (None, Some(_)) => time.to_datetime().ok()?.to_string(),
-            (None, None) => time.to_date().ok()?.to_string(),
-        })
-    });
-    respelt.map_or(value.into(), Cow::Owned)
 }
 
 /// Whether a value after the sample would have left the guess as it is, given that it parses.
 fn keeps_its_meaning(value: &str, guessed: ValueType) -> bool {
     let mut own = Guess::default();
-    own.add(value, None);
+    own.add(value, Spelling::default());
     match (guessed, own.so_far) {
         (_, Some(ValueType::String)) => false,
         (ValueType::Boolean | ValueType::Date | ValueType::TimestampTz, own) => {
@@ -148,7 +126,7 @@ pub(super) fn parse<'a>(
     spec: &task::Files,
 ) -> Result<ArrayRef, (usize, Fault)> {
     use ValueType::*;
-    let (data_type, date_format) = (field.data_type(), spec.date_format.as_deref());
+    let (data_type, mut spelling) = (field.data_type(), Spelling::of(spec));
     let value_type = match *data_type {
         DataType::Decimal128(precision, scale) => Decimal { precision, scale: scale as u8 },
         _ => [Boolean, SmallInt, Int, BigInt, Float, Double, Binary, Date, Timestamp, TimestampTz]
@@ -163,8 +141,9 @@ pub(super) fn parse<'a>(
     if matches!(value_type, String | Binary) {
         builders.columns[0].extend_parsed(texts.map(|text| text.map(str::as_bytes)));
     } else {
-        let format = date_format.filter(|_| matches!(value_type, Date | Timestamp | TimestampTz));
-        let plain = |text: &'a str| Some(iso(text.trim(), format)).filter(|text| !text.is_empty());
+        spelling.date_format.take_if(|_| !matches!(value_type, Date | Timestamp | TimestampTz));
+        let plain =
+            |text: &'a str| Some(spelling.plain(text.trim())).filter(|text| !text.is_empty());
         let texts: Vec<_> = texts.map(|text| text.and_then(plain)).collect();
         let is_guessed = !spec.column_types.contains_key(field.name());
         for (row, text) in texts.iter().enumerate().filter(|_| is_guessed) {
@@ -192,7 +171,27 @@ mod tests {
     use super::*;
 
     #[test]
+    fn an_option_is_asked_for_only_where_every_value_has_one_odd_spelling() {
+        use Unsettled::*;
+        for (values, expected) in [
+            ("1/2/26|31.12.2026 10:00", Some(Date)),
+            ("31 Jan 2026|1-FEB-26|March 3, 2026 10:00", Some(Date)),
+            ("9,50|12|-0,5", Some(Number)),
+            ("9,50|n/a", None),
+            ("1,2,3", None),
+            ("9,50|1/2/26", None),
+            ("12 May 2026 was sunny", None),
+            ("1/2/26|7", None),
+        ] {
+            let mut guess = Guess::default();
+            values.split('|').for_each(|value| guess.add(value, Spelling::default()));
+            assert_eq!(guess.unsettled(), expected, "{values}");
+        }
+    }
+
+    #[test]
     fn the_guess_holds_every_value() {
+        let spelling = Spelling { date_format: Some("%d/%m/%Y"), has_decimal_comma: false };
         for (values, expected) in [
             ("1|-20| 3 |", "bigint"),
             ("1|007", "string"),
@@ -211,10 +210,10 @@ mod tests {
             ("", "string"),
         ] {
             let mut guess = Guess::default();
-            values.split('|').for_each(|value| guess.add(value, Some("%d/%m/%Y")));
+            values.split('|').for_each(|value| guess.add(value, spelling));
             assert_eq!(guess.value_type().to_string(), expected, "{values}");
             for value in values.split('|').map(str::trim).filter(|value| !value.is_empty()) {
-                let value = iso(value, Some("%d/%m/%Y"));
+                let value = spelling.plain(value);
                 assert!(
                     expected == "string" || keeps_its_meaning(&value, guess.value_type()),
                     "{value}"

@@ -12,7 +12,7 @@ use tokio::task::{JoinHandle, spawn_blocking};
 use super::Format;
 use super::column::{Chunk, ColumnWriter};
 use super::flat::FlatWriter;
-use super::sample::is_varied;
+use super::sample::{is_varied, leaves};
 use crate::{Result, internal};
 
 /// An encoded row group, which any file of the same format can take.
@@ -42,9 +42,10 @@ impl Encoder {
     pub(crate) fn new(format: &Format, first: &[ArrayRef], threads: usize) -> Result<Self> {
         let mut properties = format.properties();
         let mut flat: Vec<_> = first.iter().map(|_| None).collect();
+        let leaves: Vec<_> = first.iter().flat_map(leaves).collect();
         for (leaf, column) in format.parquet.columns().iter().enumerate() {
             let root = format.parquet.get_column_root_idx(leaf);
-            let with_dictionary = !is_varied(&first[root]);
+            let with_dictionary = !leaves.get(leaf).is_some_and(is_varied);
             flat[root] = FlatWriter::new(
                 column.clone(),
                 first[root].data_type(),

@@ -5,6 +5,7 @@ mod dataset;
 mod encoder;
 mod file;
 mod flat;
+mod groups;
 pub(crate) mod hive;
 mod read;
 mod sample;
@@ -23,6 +24,7 @@ use crate::{Result, internal};
 pub(crate) use dataset::{DatasetWriter, Target};
 pub(crate) use encoder::{Encoder, RowGroup};
 pub(crate) use file::{Closing, ParquetFile};
+pub(crate) use groups::Group;
 pub(crate) use read::{StoredFile, widest_rows};
 pub(crate) use types::lake_field;
 

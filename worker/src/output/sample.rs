@@ -10,6 +10,16 @@ use arrow_schema::DataType;
 const LEAST_ROWS: usize = 1000;
 const MOST_ROWS: usize = 4096;
 
+/// The values of each of the Parquet columns that a column becomes.
+pub(super) fn leaves(column: &ArrayRef) -> Vec<ArrayRef> {
+    match column.data_type() {
+        DataType::List(_) => leaves(column.as_list::<i32>().values()),
+        DataType::Struct(_) => column.as_struct().columns().iter().flat_map(leaves).collect(),
+        DataType::Map(..) => column.as_map().entries().columns().iter().flat_map(leaves).collect(),
+        _ => vec![column.clone()],
+    }
+}
+
 /// Whether values are so varied that the dictionary would overflow after costing a hash of each.
 ///
 /// A value that repeats only next to itself, as a sorted key does, counts once: compression deals

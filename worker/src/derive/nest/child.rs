@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use arrow_array::{ArrayRef, ListArray, RecordBatch, StringArray, StructArray, UInt32Array};
 use arrow_buffer::OffsetBuffer;
@@ -12,9 +13,10 @@ use arrow_select::take::{take, take_record_batch};
 use lakelift_crds::report::Reason;
 use lakelift_crds::spec::Leftover;
 use lakelift_crds::task::Child;
+use tokio::sync::Mutex;
 
 use super::cursor::Cursor;
-use crate::ledger::Unit;
+use super::merge::Room;
 use crate::output::DatasetWriter;
 use crate::{Result, internal};
 
@@ -65,10 +67,18 @@ impl Shape {
     }
 }
 
+/// What becomes of one child's rows, in all ranges.
+pub(super) struct Fate {
+    pub(super) spec: Child,
+    pub(super) leftovers: Mutex<Option<DatasetWriter>>,
+    pub(super) nested: AtomicU64,
+    pub(super) dropped: AtomicU64,
+}
+
 pub(super) struct Gatherer {
-    spec: Child,
     cursor: Cursor,
-    shape: Shape,
+    shape: Arc<Shape>,
+    fate: Arc<Fate>,
     /// The rows of the records in hand: each run with its batch, and that batch's number.
     runs: Vec<(RecordBatch, u64, Range<usize>)>,
     /// How many of them belong to each record.
@@ -77,45 +87,47 @@ pub(super) struct Gatherer {
     pub(super) held: u64,
     /// Rows of the cursor's batch that are to be set aside, and why.
     aside: Vec<(u32, &'static str)>,
-    leftovers: Option<DatasetWriter>,
-    pub(super) nested: u64,
-    pub(super) dropped: u64,
+    nested: u64,
+    dropped: u64,
 }
 
 impl Gatherer {
-    pub(super) fn new(
-        spec: Child,
-        cursor: Cursor,
-        leftovers: Option<DatasetWriter>,
-        shape: Shape,
-    ) -> Self {
+    pub(super) fn new(cursor: Cursor, shape: Arc<Shape>, fate: Arc<Fate>) -> Self {
         let (runs, lengths, aside) = Default::default();
-        Self {
-            spec,
-            cursor,
-            shape,
-            runs,
-            lengths,
-            held: 0,
-            aside,
-            leftovers,
-            nested: 0,
-            dropped: 0,
-        }
+        Self { cursor, shape, fate, runs, lengths, held: 0, aside, nested: 0, dropped: 0 }
     }
 
-    /// Takes the rows of the next record, which has none if its key is `None`. `room` is the
-    /// memory that the record has left.
-    pub(super) async fn gather(&mut self, key: Option<Row<'_>>, room: &mut u64) -> Result<()> {
+    /// Takes the rows of the next record, which has none if its key is `None`. `bytes` is the
+    /// memory that the record has taken so far.
+    pub(super) async fn gather(
+        &mut self,
+        key: Option<Row<'_>>,
+        bytes: &mut u64,
+        room: &mut Room,
+    ) -> Result<()> {
         let mut length = 0;
         while let Some(key) = key
             && (!self.cursor.is_at_end_of_batch() || self.next_batch().await?)
         {
             self.leave(self.cursor.run(|own| own < key), true)?;
             let matching = self.cursor.run(|own| own == key);
-            let taken =
-                self.spec.max_per_key.map_or(matching, |most| matching.min(most as usize - length));
-            self.hold(taken, room)?;
+            let taken = self
+                .fate
+                .spec
+                .max_per_key
+                .map_or(matching, |most| matching.min(most as usize - length));
+            *bytes += self.cursor.bytes * taken as u64 / self.cursor.batch.num_rows() as u64;
+            if *bytes > room.most {
+                return Err(Reason::OutOfMemory.because(format!(
+                    "the record for {} does not fit in memory, with so many rows in `{}`. Set its maxPerKey, or raise executors.memory",
+                    self.cursor.show_key(),
+                    self.fate.spec.name
+                )));
+            }
+            if *bytes > room.shared {
+                room.turn.come().await;
+            }
+            self.hold(taken);
             self.leave(matching - taken, false)?;
             length += taken;
             if !self.cursor.is_at_end_of_batch() {
@@ -126,18 +138,11 @@ impl Gatherer {
         Ok(())
     }
 
-    fn hold(&mut self, rows: usize, room: &mut u64) -> Result<()> {
+    fn hold(&mut self, rows: usize) {
         let cursor = &mut self.cursor;
         if rows == 0 {
-            return Ok(());
+            return;
         }
-        *room = room.checked_sub(cursor.bytes * rows as u64 / cursor.batch.num_rows() as u64).ok_or_else(|| {
-            Reason::OutOfMemory.because(format!(
-                "the record for {} does not fit in memory, with so many rows in `{}`. Set its maxPerKey, or raise executors.memory",
-                cursor.show_key(),
-                self.spec.name
-            ))
-        })?;
         match self.runs.last_mut().filter(|(_, number, _)| *number == cursor.number) {
             Some((_, _, run)) if run.end == cursor.at => run.end += rows,
             same_batch => {
@@ -147,14 +152,13 @@ impl Gatherer {
         }
         cursor.at += rows;
         self.nested += rows as u64;
-        Ok(())
     }
 
     /// Passes over rows that go into no record.
     fn leave(&mut self, rows: usize, are_orphans: bool) -> Result<()> {
         let (policy, reason, field) = match are_orphans {
-            true => (self.spec.orphans, "orphan", "orphans"),
-            false => (self.spec.overflow, "overflow", "overflow"),
+            true => (self.fate.spec.orphans, "orphan", "orphans"),
+            false => (self.fate.spec.overflow, "overflow", "overflow"),
         };
         match policy {
             Leftover::Keep => self
@@ -166,8 +170,8 @@ impl Gatherer {
                 let fault = if are_orphans { "has no parent" } else { "is one too many" };
                 return Err(Reason::RowRefused.because(format!(
                     "child `{}`: a row of {} with the key {} {fault}. Mend the data, or set {field} to keep or drop",
-                    self.spec.name,
-                    self.spec.from,
+                    self.fate.spec.name,
+                    self.fate.spec.from,
                     self.cursor.show_key()
                 )));
             }
@@ -177,17 +181,15 @@ impl Gatherer {
     }
 
     async fn next_batch(&mut self) -> Result<bool> {
-        if let Some(writer) = self.leftovers.as_mut().filter(|_| !self.aside.is_empty()) {
+        if !self.aside.is_empty()
+            && let Some(writer) = &mut *self.fate.leftovers.lock().await
+        {
             let (rows, reasons): (Vec<_>, Vec<_>) = self.aside.drain(..).unzip();
-            let rows = take_record_batch(&self.cursor.batch, &UInt32Array::from(rows))
-                .map_err(internal)?;
-            let mut columns = rows.columns()[..self.cursor.own_columns()].to_vec();
+            let rows = take_record_batch(&self.cursor.batch, &UInt32Array::from(rows));
+            let mut columns = rows.map_err(internal)?.columns().to_vec();
             columns.push(Arc::new(StringArray::from(reasons)));
-            writer
-                .write(
-                    RecordBatch::try_new(self.shape.leftover.clone(), columns).map_err(internal)?,
-                )
-                .await?;
+            let rows = RecordBatch::try_new(self.shape.leftover.clone(), columns);
+            writer.write(rows.map_err(internal)?).await?;
         }
         self.cursor.has_row().await
     }
@@ -220,11 +222,13 @@ impl Gatherer {
     }
 
     /// After the last parent: every row that is left is an orphan.
-    pub(super) async fn finish(&mut self) -> Result<Option<Unit>> {
+    pub(super) async fn finish(mut self) -> Result<()> {
+        self.leave(self.cursor.run(|_| true), true)?;
         while self.next_batch().await? {
             self.leave(self.cursor.run(|_| true), true)?;
         }
-        let Some(writer) = self.leftovers.take() else { return Ok(None) };
-        Ok(Some(Unit { set_aside: true, ..writer.close().await? }))
+        self.fate.nested.fetch_add(self.nested, Ordering::Relaxed);
+        self.fate.dropped.fetch_add(self.dropped, Ordering::Relaxed);
+        Ok(())
     }
 }

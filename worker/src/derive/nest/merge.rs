@@ -3,30 +3,29 @@
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use futures::Stream;
-use futures::channel::oneshot::Sender;
 use lakelift_crds::report::Reason;
 
 use super::child::Gatherer;
 use super::cursor::Cursor;
-use crate::ledger::Unit;
+use crate::derive::lanes::Turn;
 use crate::{Result, internal};
+
+/// The memory for records.
+pub(super) struct Room {
+    /// What any lane may hold. To hold more it waits for its turn, so that only one does.
+    pub(super) shared: u64,
+    /// What one record may take.
+    pub(super) most: u64,
+    pub(super) turn: Turn,
+}
 
 pub(super) struct Merge {
     parent: Cursor,
     children: Vec<Gatherer>,
     schema: SchemaRef,
-    /// The memory that one record may take.
-    record_bytes: u64,
+    room: Room,
     /// The key of the last parent, as bytes.
     last: Vec<u8>,
-}
-
-/// What became of the children's rows.
-#[derive(Default)]
-pub(super) struct Ending {
-    pub(super) nested: u64,
-    pub(super) dropped: u64,
-    pub(super) leftovers: Vec<Unit>,
 }
 
 impl Merge {
@@ -34,22 +33,20 @@ impl Merge {
         parent: Cursor,
         children: Vec<Gatherer>,
         schema: SchemaRef,
-        record_bytes: u64,
+        room: Room,
     ) -> Self {
-        Self { parent, children, schema, record_bytes, last: Vec::new() }
+        Self { parent, children, schema, room, last: Vec::new() }
     }
 
-    /// The records in the order of their keys. The ending is sent before the stream ends.
-    pub(super) fn records(
-        mut self,
-        ending: Sender<Ending>,
-    ) -> impl Stream<Item = Result<RecordBatch>> + Send {
+    /// The records in the order of their keys.
+    pub(super) fn records(mut self) -> impl Stream<Item = Result<RecordBatch>> + Send {
         async_stream::try_stream! {
             while self.parent.has_row().await? {
                 yield self.batch().await?;
             }
-            // Nobody is waiting only if the step has failed.
-            let _ = ending.send(self.finish().await?);
+            for child in self.children {
+                child.finish().await?;
+            }
         }
     }
 
@@ -57,7 +54,8 @@ impl Merge {
     async fn batch(&mut self) -> Result<RecordBatch> {
         let start = self.parent.at;
         while !self.parent.is_at_end_of_batch()
-            && self.children.iter().map(|child| child.held).sum::<u64>() < self.record_bytes / 16
+            && self.children.iter().map(|child| child.held).sum::<u64>() < self.room.shared / 2
+            || self.parent.at == start
         {
             let key = Some(self.parent.key()).filter(|_| !self.parent.key_has_null());
             if key.is_some_and(|key| key.as_ref() == self.last) {
@@ -68,26 +66,16 @@ impl Merge {
             }
             self.last.clear();
             self.last.extend_from_slice(self.parent.key().as_ref());
-            let mut room = self.record_bytes;
+            let mut taken = 0;
             for child in &mut self.children {
-                child.gather(key, &mut room).await?;
+                child.gather(key, &mut taken, &mut self.room).await?;
             }
             self.parent.at += 1;
         }
         let parents = self.parent.batch.slice(start, self.parent.at - start);
-        let own = parents.columns()[..self.parent.own_columns()].iter().cloned().map(Ok);
+        let own = parents.columns().iter().cloned().map(Ok);
         let columns =
             own.chain(self.children.iter_mut().map(Gatherer::column)).collect::<Result<_>>()?;
         RecordBatch::try_new(self.schema.clone(), columns).map_err(internal)
-    }
-
-    async fn finish(&mut self) -> Result<Ending> {
-        let mut ending = Ending::default();
-        for child in &mut self.children {
-            ending.leftovers.extend(child.finish().await?);
-            ending.nested += child.nested;
-            ending.dropped += child.dropped;
-        }
-        Ok(ending)
     }
 }

@@ -1,47 +1,102 @@
-//! The `nest` verb. The engine sorts each input by the key, spilling as it must, and one pass over
-//! them all builds the records. No child meets another, so nothing is multiplied.
+//! The `nest` verb. Each input is sorted by the key, a range at a time, and one pass over them all
+//! builds the records. No child meets another, so nothing is multiplied.
 
 mod child;
 mod cursor;
+mod family;
+mod keys;
 mod merge;
+mod ranges;
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-use arrow_schema::{DataType, Field, Schema, SchemaRef};
-use datafusion::catalog::streaming::StreamingTable;
-use datafusion::error::DataFusionError;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::logical_expr::ExprSchemable;
-use datafusion::logical_expr::type_coercion::binary::binary_numeric_coercion;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::streaming::PartitionStream;
-use datafusion::prelude::{DataFrame, Expr, cast, ident};
+use arrow_array::RecordBatch;
 use futures::{StreamExt, TryStreamExt};
-use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::sql::LEFTOVER;
-use lakelift_crds::task::{Nest, Order};
+use lakelift_crds::task::{Child, Nest, Order};
 
-use super::{Derive, engine_memory, usable};
-use crate::engine::{Engine, Form, column, failure, ordering};
+use super::lanes::{Items, Turn, in_order};
+use super::{Derive, usable, write};
+use crate::engine::{Engine, carried, failure, stream_of};
 use crate::ledger::Unit;
 use crate::output::{DatasetWriter, Target};
 use crate::step::totals;
 use crate::storage::folder_name;
-use crate::{Result, internal, lock};
-use child::{Gatherer, Shape};
+use crate::{Result, internal};
+use child::{Fate, Gatherer, Shape};
 use cursor::Cursor;
-use merge::Merge;
+use family::Family;
+use merge::{Merge, Room};
+use ranges::Range;
 
-/// The inputs of a `nest`, each sorted, with its key after its own columns.
-pub(super) struct Sorted {
-    /// The parent and then the children.
-    pub(super) frames: Vec<DataFrame>,
-    shapes: Vec<Shape>,
-    /// That of the records.
-    pub(super) schema: SchemaRef,
+/// What the lanes share.
+struct Nester {
+    family: Family,
+    /// One for each child.
+    fates: Vec<Arc<Fate>>,
+    key_names: Arc<[String]>,
+    engine: Engine,
+    lanes: usize,
+    record_bytes: u64,
 }
 
 impl Derive<'_> {
+    pub(super) async fn nest(
+        &self,
+        nest: &Nest,
+        target: Target,
+        engine: &Engine,
+    ) -> Result<Vec<Unit>> {
+        let (family, meter) = (self.family(nest, engine).await?, &self.context.meter);
+        let rows = family.members.iter().map(|member| member.rows as i64).sum();
+        meter.update(|progress| progress.rows_estimated = rows);
+        let (schema, order) = (family.schema.clone(), self.output_order(&family.schema)?);
+        let fate = |(child, shape): (&Child, &Arc<Shape>)| self.fate(child, shape, &target, nest);
+        let fates: Vec<_> =
+            nest.children.iter().zip(&family.shapes).map(fate).collect::<Result<_>>()?;
+        let writer = self.writer(target.clone(), &schema)?;
+
+        let stretches = stretches(family.ranges(engine, meter).await?, target.memory as usize);
+        // One more than there are threads, because a lane that is done waits for those before it.
+        let lanes = engine.budget.lanes + 1;
+        let nester = Arc::new(Nester {
+            family,
+            fates: fates.clone(),
+            key_names: nest.key.clone().into(),
+            engine: engine.clone(),
+            lanes,
+            record_bytes: usable(self.context) / 6,
+        });
+        let records = move |stretch, turn| nester.clone().records(stretch, turn);
+        let mut unit = if self.needs_sorting(nest) {
+            let records = stream_of(schema, in_order(stretches, lanes, records).map_err(carried));
+            let records = engine.sorted(records, &order)?.map_err(failure);
+            let groups = writer.grouper(self.context.cores).encode(records);
+            write(writer, groups).await?
+        } else {
+            let grouper = writer.grouper(1);
+            let groups =
+                move |stretch, turn| grouper.another().encode(records(stretch, turn)).boxed();
+            write(writer, in_order(stretches, lanes, groups)).await?
+        };
+
+        let mut units = Vec::new();
+        for fate in fates {
+            unit.rows_nested += fate.nested.load(Relaxed);
+            unit.rows_dropped += fate.dropped.load(Relaxed);
+            if let Some(leftovers) = fate.leftovers.lock().await.take() {
+                units.push(Unit { set_aside: true, ..leftovers.close().await? });
+            }
+        }
+        units.push(unit);
+        let (read, placed) = (meter.progress().rows_read, totals(&units).rows_read);
+        if read != placed {
+            return Err(internal(format!("{read} rows were read, but {placed} are accounted for")));
+        }
+        Ok(units)
+    }
+
     /// Whether the output asks for another order than that of the key.
     fn needs_sorting(&self, nest: &Nest) -> bool {
         let (output, by_key) =
@@ -49,190 +104,62 @@ impl Derive<'_> {
         !output.partition_by.is_empty() || !by_key.collect::<Vec<_>>().starts_with(&output.sort_by)
     }
 
-    /// Each sort has a share of memory to itself, because they all end up merging at once.
-    fn sorter(&self, nest: &Nest, form: Form) -> Result<Engine> {
-        let sorts = 1 + nest.children.len() as u64 + u64::from(self.needs_sorting(nest));
-        Engine::new(&self.inputs, engine_memory(self.context) / sorts, self.context.cores, form)
-    }
-
-    pub(super) async fn sorted_inputs(&self, nest: &Nest, form: Form) -> Result<Sorted> {
-        let parent = self.sorter(nest, form)?.dataset(&nest.parent).await?;
-        let mut fields = parent.schema().fields().to_vec();
-        let mut inputs = vec![(keys(&parent, &nest.key, "nest.key")?, Vec::new(), parent)];
-        let mut shapes = Vec::new();
-        for (index, child) in nest.children.iter().enumerate() {
-            let place = |field: &str| format!("nest.children[{index}].{field}");
-            let frame = self.sorter(nest, form)?.dataset(&child.from).await?;
-            let (key, order) = (
-                keys(&frame, &child.key, &place("key"))?,
-                ordering(&frame, &child.order_by, &place("orderBy"))?,
-            );
-            let shape = Shape::new(child, frame.schema().inner())
-                .map_err(|fault| wrong(&place("from"), fault))?;
-            if fields.iter().any(|field| *field.name() == child.name) {
-                return Err(wrong(
-                    &place("as"),
-                    &format!(
-                        "the parent has a column `{}` already. Choose another name",
-                        child.name
-                    ),
-                ));
-            }
-            fields.push(Arc::new(Field::new(&child.name, shape.column_type(), true)));
-            shapes.push(shape);
-            inputs.push((key, order, frame));
-        }
-        let common = |place: usize| {
-            let mut types = inputs.iter().map(|(key, ..)| &key[place].1);
-            let first = inputs[0].0[place].1.clone();
-            types.try_fold(first, |so_far, next| {
-                common_type(&so_far, next).ok_or_else(|| {
-                    wrong("nest.key", &format!("`{}` is of type {so_far}, and a child's key of type {next}. Cast one in a sql step", nest.key[place]))
-                })
-            })
-        };
-        let types = (0..nest.key.len()).map(common).collect::<Result<Vec<_>>>()?;
-        let sort = |(key, order, frame): (Vec<(Expr, DataType)>, Vec<_>, DataFrame)| {
-            let names: Vec<_> = (0..key.len()).map(|place| format!("__key_{place}")).collect();
-            let key = key
-                .into_iter()
-                .zip(&types)
-                .zip(&names)
-                .map(|(((column, _), common), name)| cast(column, common.clone()).alias(name));
-            let columns: Vec<_> =
-                frame.schema().columns().into_iter().map(Expr::Column).chain(key).collect();
-            let order =
-                names.iter().map(|name| ident(name).sort(true, false)).chain(order).collect();
-            frame.select(columns)?.sort(order)
-        };
-        let frames = inputs.into_iter().map(sort).collect::<Result<_, _>>().map_err(failure)?;
-        Ok(Sorted { frames, shapes, schema: Arc::new(Schema::new(fields)) })
-    }
-
-    pub(super) async fn nest(&self, nest: &Nest, target: Target, form: Form) -> Result<Vec<Unit>> {
-        let Sorted { frames, shapes, schema } = self.sorted_inputs(nest, form).await?;
-        let meter = &self.context.meter;
-        let names = nest.children.iter().map(|child| &child.from).chain([&nest.parent]);
-        meter.update(|progress| {
-            progress.rows_estimated = names.map(|name| self.inputs.rows(name) as i64).sum()
-        });
-        let mut cursors = Vec::new();
-        for frame in frames {
-            cursors.push(Cursor::new(
-                frame.execute_stream().await.map_err(failure)?,
-                &nest.key,
-                meter.clone(),
-            )?);
-        }
-        let parent = cursors.remove(0);
-        // All the leftovers together get as much memory as the records.
+    fn fate(
+        &self,
+        child: &Child,
+        shape: &Shape,
+        target: &Target,
+        nest: &Nest,
+    ) -> Result<Arc<Fate>> {
+        // All the leftovers together get as much memory as one lane's records.
         let share = nest.children.len() as u64;
-        let small = Target {
-            memory: target.memory / share,
-            group_bytes: (target.group_bytes / share).max(1),
-            threads: 1,
-            ..target.clone()
-        };
-        let gatherer =
-            |((child, shape), cursor): ((&lakelift_crds::task::Child, Shape), Cursor)| {
-                let folder =
-                    format!("{}{LEFTOVER}/{}", self.task.name, folder_name(&[&child.name]));
-                let writer = || {
-                    DatasetWriter::new(
-                        small.clone(),
-                        child.name.clone(),
-                        folder,
-                        &shape.leftover,
-                        &[],
-                    )
-                };
-                Ok(Gatherer::new(
-                    child.clone(),
-                    cursor,
-                    child.keeps_leftovers().then(writer).transpose()?,
-                    shape,
-                ))
-            };
-        let children =
-            nest.children.iter().zip(shapes).zip(cursors).map(gatherer).collect::<Result<_>>()?;
-        let merge = Merge::new(parent, children, schema.clone(), usable(self.context) / 6);
+        let (memory, group_bytes) = (target.memory / share, (target.group_bytes / share).max(1));
+        let target = Target { memory, group_bytes, ..target.clone() };
+        let folder = format!("{}{LEFTOVER}/{}", self.task.name, folder_name(&[&child.name]));
+        let writer =
+            || DatasetWriter::new(target, child.name.clone(), folder, &shape.leftover, &[]);
+        let leftovers = child.keeps_leftovers().then(writer).transpose()?.into();
+        Ok(Arc::new(Fate { spec: child.clone(), leftovers, nested: 0.into(), dropped: 0.into() }))
+    }
+}
 
-        let (sender, ending) = futures::channel::oneshot::channel();
-        let records =
-            merge.records(sender).map_err(|failure| DataFusionError::External(failure.into()));
-        let mut records: SendableRecordBatchStream =
-            Box::pin(RecordBatchStreamAdapter::new(schema.clone(), records));
-        if self.needs_sorting(nest) {
-            let table = StreamingTable::try_new(
-                schema.clone(),
-                vec![Arc::new(Once(schema, Mutex::new(Some(records))))],
-            );
-            let frame = self
-                .sorter(nest, form)?
-                .context()
-                .read_table(Arc::new(table.map_err(failure)?))
-                .map_err(failure)?;
-            records = self.arranged(frame)?.execute_stream().await.map_err(failure)?;
+/// Ranges that follow each other, and make about one row group.
+fn stretches(ranges: Vec<Range>, bytes: usize) -> Vec<Vec<Range>> {
+    let (mut stretches, mut filled) = (Vec::<Vec<Range>>::new(), 0);
+    for range in ranges {
+        let size: usize = range.iter().map(|bucket| bucket.bytes).sum();
+        filled += size;
+        match stretches.last_mut() {
+            Some(stretch) if filled <= bytes => stretch.push(range),
+            _ => {
+                stretches.push(vec![range]);
+                filled = size;
+            }
         }
-        let unit = self.write(target, records, drop).await?;
-        let mut ending = ending.await.map_err(internal)?;
-        ending.leftovers.push(Unit {
-            rows_nested: ending.nested,
-            rows_dropped: ending.dropped,
-            ..unit
+    }
+    stretches
+}
+
+impl Nester {
+    fn records(self: Arc<Self>, stretch: Vec<Range>, turn: Turn) -> Items<RecordBatch> {
+        let merges =
+            futures::stream::iter(stretch).map(move |range| self.merge(range, turn.clone()));
+        merges.map_ok(Merge::records).try_flatten().boxed()
+    }
+
+    fn merge(&self, range: Range, turn: Turn) -> Result<Merge> {
+        let Family { members, shapes, schema } = &self.family;
+        let room = self.engine.budget.memory / 2 / self.lanes / members.len();
+        let mut cursors = members.iter().zip(range).map(|(member, bucket)| {
+            let rows = member.sorted(bucket, room, &self.engine)?;
+            Cursor::new(rows, member.keys.clone(), self.key_names.clone())
         });
-        let (read, placed) = (meter.progress().rows_read, totals(&ending.leftovers).rows_read);
-        if read != placed {
-            return Err(internal(format!("{read} rows were read, but {placed} are accounted for")));
-        }
-        Ok(ending.leftovers)
-    }
-}
-
-fn keys(frame: &DataFrame, names: &[String], place: &str) -> Result<Vec<(Expr, DataType)>> {
-    let key = |name: &String| {
-        let column = column(frame, name, place)?;
-        let data_type = column.get_type(frame.schema()).map_err(failure)?;
-        Ok((column, data_type))
-    };
-    names.iter().map(key).collect()
-}
-
-/// A type in which two keys compare with nothing lost.
-fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
-    let is_exact = |data_type: &DataType| data_type.is_numeric() && !data_type.is_floating();
-    if a == b {
-        Some(a.clone())
-    } else {
-        binary_numeric_coercion(a, b).filter(|common| [a, b, common].into_iter().all(is_exact))
-    }
-}
-
-fn wrong(place: &str, fault: &str) -> Failure {
-    Reason::QueryFailed.because(format!("{place}: {fault}"))
-}
-
-/// A stream as a table that is read once.
-struct Once(SchemaRef, Mutex<Option<SendableRecordBatchStream>>);
-
-impl std::fmt::Debug for Once {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("nest")
-    }
-}
-
-impl PartitionStream for Once {
-    fn schema(&self) -> &SchemaRef {
-        &self.0
-    }
-
-    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
-        lock(&self.1).take().unwrap_or_else(|| {
-            let again = DataFusionError::Internal("the records were asked for twice".into());
-            Box::pin(RecordBatchStreamAdapter::new(
-                self.0.clone(),
-                futures::stream::iter([Err(again)]).boxed(),
-            ))
-        })
+        let parent = cursors.next().ok_or_else(|| internal("a range has no parent"))??;
+        let children = cursors.zip(shapes).zip(&self.fates);
+        let children = children
+            .map(|((cursor, shape), fate)| Ok(Gatherer::new(cursor?, shape.clone(), fate.clone())));
+        let shared = self.record_bytes / 4 / self.lanes as u64;
+        let room = Room { shared, most: self.record_bytes, turn };
+        Ok(Merge::new(parent, children.collect::<Result<_>>()?, schema.clone(), room))
     }
 }

@@ -2,7 +2,7 @@
 
 use arrow_schema::FieldRef;
 use datafusion::common::DFSchema;
-use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::error::Result;
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::utils::merge_schema;
@@ -11,7 +11,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, cast};
 /// Rewrites one node's, innermost first. `rule` gets the schema of the node's inputs.
 pub(super) fn expressions(
     node: LogicalPlan,
-    rule: fn(Expr, &DFSchema) -> Result<Transformed<Expr>>,
+    rule: impl Fn(Expr, &DFSchema) -> Result<Transformed<Expr>>,
 ) -> Result<Transformed<LogicalPlan>> {
     let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
     node.map_expressions(|expression| {
@@ -39,4 +39,15 @@ pub(super) fn with_types(node: LogicalPlan, fields: &[FieldRef]) -> Result<Logic
         return Ok(node);
     }
     LogicalPlanBuilder::from(node).project(columns)?.build()
+}
+
+/// Whether a plan gives the same rows each time that it runs.
+pub(super) fn is_repeatable(plan: &LogicalPlan) -> bool {
+    let mut repeats = true;
+    let walked = plan.apply_with_subqueries(|node| {
+        repeats &= !matches!(node, LogicalPlan::Limit(_))
+            && !node.expressions().iter().any(Expr::is_volatile);
+        Ok(TreeNodeRecursion::Continue)
+    });
+    walked.is_ok() && repeats
 }

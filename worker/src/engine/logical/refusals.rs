@@ -17,7 +17,7 @@ pub(super) fn check(plan: &LogicalPlan) -> Result<()> {
         }
         node.apply_expressions(|expression| {
             let is_filter = matches!(node, LogicalPlan::Filter(_));
-            if if is_filter { !is_sound_filter(expression, true) } else { has_in(expression) } {
+            if if is_filter { !is_sound_filter(expression) } else { has_in(expression) } {
                 return refuse("IN or NOT IN with a subquery in this place. Write EXISTS or NOT EXISTS");
             }
             if expression.exists(|part| Ok(loses_its_one_row(part)))? {
@@ -33,19 +33,16 @@ fn has_in(expression: &Expr) -> bool {
     expression.exists(|part| Ok(matches!(part, Expr::InSubquery(_)))).unwrap_or(true)
 }
 
-/// The engine takes an unknown `IN` for false, except in a plain `NOT IN` that every row must pass.
-fn is_sound_filter(expression: &Expr, is_required: bool) -> bool {
-    let is_plain = |test: &InSubquery| {
-        is_required && test.subquery.outer_ref_columns.is_empty() && test.expr.any_column_refs()
-    };
+/// An unknown `IN` is taken for false, which only a filter cannot tell apart.
+fn is_sound_filter(expression: &Expr) -> bool {
     match expression {
-        Expr::BinaryExpr(BinaryExpr { left, op: op @ (Operator::And | Operator::Or), right }) => {
-            [left, right]
-                .iter()
-                .all(|side| is_sound_filter(side, is_required && *op == Operator::And))
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::And | Operator::Or, right }) => {
+            is_sound_filter(left) && is_sound_filter(right)
         }
-        Expr::InSubquery(test) => !test.negated || is_plain(test),
-        Expr::Not(inner) if let Expr::InSubquery(test) = &**inner => is_plain(test),
+        Expr::InSubquery(test) => !has_in(&test.expr),
+        Expr::Not(inner) if let Expr::InSubquery(test) = &**inner => {
+            !test.negated && !has_in(&test.expr)
+        }
         other => !has_in(other),
     }
 }

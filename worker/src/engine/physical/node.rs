@@ -1,0 +1,114 @@
+//! A node of a finished plan, whose work is a closure.
+
+use std::fmt;
+use std::sync::{Arc, Mutex};
+
+use arrow_schema::SchemaRef;
+use datafusion::common::internal_err;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::error::Result;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExpr;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
+};
+use futures::Stream;
+
+use crate::lock;
+
+pub(crate) type Plan = Arc<dyn ExecutionPlan>;
+type Work = dyn Fn(usize, Arc<TaskContext>) -> Result<SendableRecordBatchStream> + Send + Sync;
+
+pub(super) struct Node {
+    /// Its line in a printed plan: a name, a colon and details.
+    line: String,
+    properties: Arc<PlanProperties>,
+    children: Vec<Plan>,
+    work: Box<Work>,
+}
+
+/// `work` runs one partition. It holds the children that it reads, so the plan is final.
+pub(super) fn node(
+    line: String,
+    properties: PlanProperties,
+    children: Vec<Plan>,
+    work: impl Fn(usize, Arc<TaskContext>) -> Result<SendableRecordBatchStream> + Send + Sync + 'static,
+) -> Plan {
+    Arc::new(Node { line, properties: Arc::new(properties), children, work: Box::new(work) })
+}
+
+/// The properties of a plan's rows, in other partitions and in no order.
+pub(super) fn unordered(like: &dyn ExecutionPlan, partitioning: Partitioning) -> PlanProperties {
+    let mut equivalences = like.properties().eq_properties.clone();
+    equivalences.clear_orderings();
+    equivalences.clear_per_partition_constants();
+    PlanProperties::new(equivalences, partitioning, EmissionType::Incremental, Boundedness::Bounded)
+}
+
+/// A stream as a plan that is run once.
+pub(in crate::engine) fn given(stream: SendableRecordBatchStream) -> Plan {
+    let empty = EmptyExec::new(stream.schema());
+    given_as(unordered(&empty, Partitioning::UnknownPartitioning(1)), stream)
+}
+
+pub(super) fn given_as(properties: PlanProperties, stream: SendableRecordBatchStream) -> Plan {
+    let stream = Mutex::new(Some(stream));
+    node("Given:".into(), properties, Vec::new(), move |_, _| {
+        lock(&stream).take().map_or_else(|| internal_err!("rows were asked for twice"), Ok)
+    })
+}
+
+pub(crate) fn stream_of(
+    schema: SchemaRef,
+    batches: impl Stream<Item = Result<arrow_array::RecordBatch>> + Send + 'static,
+) -> SendableRecordBatchStream {
+    Box::pin(RecordBatchStreamAdapter::new(schema, batches))
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.line)
+    }
+}
+
+impl DisplayAs for Node {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(&self.line)
+    }
+}
+
+impl ExecutionPlan for Node {
+    fn name(&self) -> &str {
+        self.line.split(':').next().unwrap_or_default()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        self.children.iter().collect()
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&Arc<dyn PhysicalExpr>) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, _: Vec<Plan>) -> Result<Plan> {
+        internal_err!("{} cannot be planned again", self.name())
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        (self.work)(partition, context)
+    }
+}
