@@ -1,6 +1,8 @@
 //! The allocator, and how soon it gives freed memory back.
 
+use lakelift_crds::quantity::MIB;
 use lakelift_crds::task::{Task, Work};
+use lakelift_worker::Context;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -9,21 +11,27 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
 /// The allocator's own default. A dump reuses blocks of the same few sizes.
 const DUMP_DELAY: i64 = 1000;
-/// The engine frees blocks of many sizes on many threads, and a second's worth of them triples
-/// its resident memory.
-const ENGINE_DELAY: i64 = 10;
 
 /// Call it while no work runs.
-pub(crate) fn suit(task: &Task) {
-    set_purge_delay(if matches!(task.work, Work::Dump(_)) { DUMP_DELAY } else { ENGINE_DELAY });
+pub(crate) fn suit(task: &Task, context: &Context) {
+    match task.work {
+        Work::Dump(_) => set_purge_delay(DUMP_DELAY),
+        Work::Derive(_) => suit_the_engine(context),
+    }
 }
 
-pub(crate) fn suit_the_engine() {
-    set_purge_delay(ENGINE_DELAY);
+/// The engine frees blocks of many sizes, about half a MiB each millisecond on each core. What waits
+/// to be given back stays near a twentieth of memory, and what is reused meanwhile costs no page faults.
+pub(crate) fn suit_the_engine(context: &Context) {
+    let milliseconds = context.memory / MIB / 10 / context.cores as u64;
+    set_purge_delay((milliseconds as i64).clamp(10, DUMP_DELAY));
 }
 
 #[allow(unsafe_code)]
 fn set_purge_delay(milliseconds: i64) {
+    if std::env::var_os("MIMALLOC_PURGE_DELAY").is_some() {
+        return;
+    }
     // SAFETY: this stores one integer, and the callers have no other thread at work.
     unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, milliseconds) }
 }

@@ -121,6 +121,11 @@ impl Display {
                 count(progress.rows_read)
             ));
         }
+        if !report.executors.is_empty() {
+            let units = report.executors.iter().map(|executor| executor.units).sum();
+            let executors = counted(report.executors.len() as u64, "executor");
+            self.say(format!("  {} of work on {executors}", counted(units, "unit")));
+        }
         let shown = &datasets[..datasets.len().min(MOST_DATASETS)];
         let width = |of: fn(&DatasetReport) -> String| {
             shown.iter().map(|d| of(d).chars().count()).max().unwrap_or(0)

@@ -1,18 +1,20 @@
-//! The `lakelift` command: what users run, and what driver pods run.
+//! The `lakelift` command: what users run, and what pods run.
 
 mod allocator;
 mod check;
 mod demo;
 mod display;
-mod driver;
+mod executors;
 mod failure;
 mod init;
 mod manifest;
 mod plan;
+mod pod;
 mod query;
 mod run;
 mod runtime;
 mod scope;
+mod size;
 mod verify;
 
 use std::process::ExitCode;
@@ -52,9 +54,17 @@ enum Command {
     Verify(scope::Scope),
     /// Run SQL over a manifest's files and published datasets
     Query(query::Arguments),
+    /// Print the executors that fill a group of nodes
+    Size(size::Arguments),
     /// Run one step in a pod. The operator starts this
     #[command(hide = true)]
     Driver,
+    /// Work for a driver. The operator starts this, and so does `run --executors`
+    #[command(hide = true)]
+    Executor {
+        #[arg(long)]
+        local: bool,
+    },
 }
 
 fn main() -> ExitCode {
@@ -68,7 +78,10 @@ fn main() -> ExitCode {
         Command::Plan(scope) => plan::plan(&scope, &display),
         Command::Verify(scope) => verify::verify(&scope, &display),
         Command::Query(arguments) => query::query(arguments, &display),
-        Command::Driver => return driver::drive(&display),
+        Command::Size(arguments) => size::size(&arguments, &display),
+        Command::Driver => return pod::drive(&display),
+        Command::Executor { local: true } => executors::serve().map_err(Into::into),
+        Command::Executor { local: false } => pod::execute().map_err(Into::into),
     };
     ending.unwrap_or_else(|refusal| {
         display.refusal(&refusal);

@@ -29,7 +29,13 @@ pub(crate) fn plan(scope: &Scope, display: &Display) -> Result<ExitCode, Refusal
             for column in &derived.columns {
                 display.say(format!("    {}  {}", column.name, column.lake_type));
             }
-            display.say(format!("  Plan: {}\n", indented(&derived.query_plan)));
+            display.say(format!("  Plan: {}", indented(&derived.query_plan)));
+            display.say(match derived.uncut_because {
+                Some(why) => {
+                    format!("  It is not cut into units, because {why}. A crash starts it again.\n")
+                }
+                None => format!("  It is cut into {}.\n", counted(derived.units as u64, "unit")),
+            });
         }
         step.found.tables.iter().for_each(|table| show(&step.step, table, display));
         display.say(summary(&step.step, &step.found));

@@ -51,7 +51,7 @@ pub(crate) fn query(arguments: Arguments, display: &Display) -> Result<ExitCode,
     let read = task.files.iter().filter(|files| sql.reads.contains(&files.name.as_str().into()));
     let stores = read.map(|files| &files.location).chain([&task.storage]);
     context.secrets = manifest.secrets(stores.filter_map(|store| store.secret.as_deref()))?;
-    crate::allocator::suit_the_engine();
+    crate::allocator::suit_the_engine(&context);
     let answer = lakelift_worker::query(
         &task.storage,
         &task.files,

@@ -1,4 +1,6 @@
-//! The contract between the operator and the driver pods that it starts.
+//! The contract between the operator and the pods that it starts.
+
+use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
@@ -10,8 +12,15 @@ pub const JOB_FILE: &str = "/etc/lakelift/job/spec.json";
 pub const SECRETS_FOLDER: &str = "/etc/lakelift/secrets";
 /// The file that becomes the container's termination message.
 pub const TERMINATION_FILE: &str = "/dev/termination-log";
-/// The port of the progress service.
-pub const PROGRESS_PORT: u16 = 7070;
+/// The Job's certificate, which is renewed while the pod runs.
+pub const CERTIFICATE_FILE: &str = "/etc/lakelift/job/tls.crt";
+/// The Job's authority, and the key of its certificate.
+pub const AUTHORITY_FILE: &str = "/etc/lakelift/tls/ca.crt";
+pub const KEY_FILE: &str = "/etc/lakelift/tls/tls.key";
+/// The variable that holds the pod's memory limit in bytes, which may have grown past the spec's.
+pub const MEMORY_VARIABLE: &str = "LAKELIFT_POD_MEMORY";
+/// The gRPC port of drivers and executors.
+pub const PORT: u16 = 7070;
 /// The exit code after a failure that another try would meet again.
 pub const EXIT_PERMANENT: u8 = 3;
 /// The exit code after SIGTERM, which does not count as a try.
@@ -19,6 +28,24 @@ pub const EXIT_INTERRUPTED: u8 = 143;
 
 /// Kubernetes cuts a termination message off at this many bytes.
 const MOST_BYTES: usize = 4096;
+
+/// An executor that runs.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Member {
+    /// Differs from that of an earlier executor with the same name.
+    pub id: String,
+    pub name: String,
+    pub address: SocketAddr,
+}
+
+/// What a driver asks of whoever starts its executors.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Needs {
+    /// How many there should be, not counting the dismissed. No others are to be ended to reach it.
+    pub wanted: usize,
+    /// The ids of those that are idle or do not answer, and are to be ended.
+    pub dismissed: Vec<String>,
+}
 
 /// What a driver leaves in its termination message.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

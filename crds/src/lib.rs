@@ -12,6 +12,7 @@ pub mod location;
 mod problem;
 pub mod quantity;
 pub mod report;
+pub mod sizing;
 pub mod spec;
 pub mod sql;
 pub mod status;

@@ -29,7 +29,7 @@ pub struct Progress {
     pub files: i64,
     /// The size of the finished files.
     pub bytes: i64,
-    /// Queries and connections that failed and were tried again.
+    /// Queries, connections and units of work that failed and were tried again.
     pub retries: i64,
 }
 
@@ -67,6 +67,9 @@ pub struct StepReport {
     pub progress: Progress,
     /// What is published. Empty when the run failed.
     pub datasets: Vec<DatasetReport>,
+    /// What each executor did.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub executors: Vec<ExecutorReport>,
     /// What the user should know, though it did not stop the run.
     pub warnings: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -81,6 +84,16 @@ pub enum Outcome {
     /// The published version was already the one that the step defines.
     UpToDate,
     Failed,
+}
+
+/// The work that one executor finished.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ExecutorReport {
+    pub name: String,
+    pub units: u64,
+    /// The rows that it read for them.
+    pub rows: u64,
 }
 
 /// One published dataset.
@@ -148,6 +161,8 @@ pub enum Reason {
     RowRefused,
     /// A step that is to be read or verified has not been published.
     NotPublished,
+    /// The same work lost its executor again and again.
+    ExecutorLost,
     /// Another run of the step took over.
     Replaced,
     /// A signal stopped the run.

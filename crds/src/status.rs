@@ -7,6 +7,7 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::quantity::Quantity;
 use crate::report::Progress;
 
 #[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +40,10 @@ pub struct JobStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub progress: Option<Progress>,
 
+    /// The step's executors, and the sizes to which its pods have grown.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pods: Option<Pods>,
+
     /// The first of what the run warned of. The pod's log has it all.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
@@ -50,6 +55,22 @@ pub struct JobStatus {
     /// When the run ended, well or badly.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub completion_time: Option<Time>,
+}
+
+/// A step's pods.
+#[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Pods {
+    /// How many executors run.
+    pub executors: i64,
+
+    /// The driver's memory, if it has grown since one was killed for memory.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub driver_memory: Option<Quantity>,
+
+    /// The memory of new executors, if it has grown since one was killed for memory.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub executor_memory: Option<Quantity>,
 }
 
 /// What the operator last saw of a Migration and its steps.

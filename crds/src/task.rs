@@ -104,6 +104,11 @@ pub struct Resources {
     /// Thousandths of a core. When absent, the place where the step runs decides.
     pub millicores: Option<u64>,
     pub memory: u64,
+    /// No less than `memory`.
+    pub max_memory: u64,
+    pub instances: usize,
+    /// No fewer than `instances`. With none, the driver does the work.
+    pub max_instances: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]

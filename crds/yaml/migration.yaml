@@ -105,19 +105,41 @@ spec:
                 - name
                 x-kubernetes-list-type: map
               executors:
-                description: The cores and memory of each step's pod. A step may override them.
+                description: The number, cores and memory of each step's pods. A step may override them.
                 nullable: true
                 properties:
                   cores:
                     description: |-
-                      The pod's CPU request and limit, as `4` or `500m`. Default: 1 in a cluster, and every core
+                      Each pod's CPU request and limit, as `4` or `500m`. Default: 1 in a cluster, and every core
                       outside one.
                     maxLength: 32
                     nullable: true
                     x-kubernetes-int-or-string: true
+                  instances:
+                    description: "How many executor pods share the work. Default: 0, so that the driver does it."
+                    format: int64
+                    maximum: 1000.0
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  maxInstances:
+                    description: "Executors are added up to this number while work is waiting. Default: `instances`."
+                    format: int64
+                    maximum: 1000.0
+                    minimum: 0.0
+                    nullable: true
+                    type: integer
+                  maxMemory:
+                    description: "A pod that is killed for memory comes back with twice as much, up to this. Default: `memory`."
+                    maxLength: 32
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: the unit m means thousandths of a byte; write Mi
+                      rule: type(self) == int || !self.endsWith('m')
                   memory:
                     description: |-
-                      The pod's memory request and limit, and all that the process uses. At least 128Mi.
+                      Each pod's memory request and limit, and all that the process uses. At least 128Mi.
                       Default: 1Gi.
                     maxLength: 32
                     nullable: true
@@ -341,14 +363,36 @@ spec:
                       properties:
                         cores:
                           description: |-
-                            The pod's CPU request and limit, as `4` or `500m`. Default: 1 in a cluster, and every core
+                            Each pod's CPU request and limit, as `4` or `500m`. Default: 1 in a cluster, and every core
                             outside one.
                           maxLength: 32
                           nullable: true
                           x-kubernetes-int-or-string: true
+                        instances:
+                          description: "How many executor pods share the work. Default: 0, so that the driver does it."
+                          format: int64
+                          maximum: 1000.0
+                          minimum: 0.0
+                          nullable: true
+                          type: integer
+                        maxInstances:
+                          description: "Executors are added up to this number while work is waiting. Default: `instances`."
+                          format: int64
+                          maximum: 1000.0
+                          minimum: 0.0
+                          nullable: true
+                          type: integer
+                        maxMemory:
+                          description: "A pod that is killed for memory comes back with twice as much, up to this. Default: `memory`."
+                          maxLength: 32
+                          nullable: true
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: the unit m means thousandths of a byte; write Mi
+                            rule: type(self) == int || !self.endsWith('m')
                         memory:
                           description: |-
-                            The pod's memory request and limit, and all that the process uses. At least 128Mi.
+                            Each pod's memory request and limit, and all that the process uses. At least 128Mi.
                             Default: 1Gi.
                           maxLength: 32
                           nullable: true
@@ -623,6 +667,27 @@ spec:
                 - null
                 nullable: true
                 type: string
+              pods:
+                description: The step's executors, and the sizes to which its pods have grown.
+                nullable: true
+                properties:
+                  driverMemory:
+                    description: The driver's memory, if it has grown since one was killed for memory.
+                    maxLength: 32
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                  executorMemory:
+                    description: The memory of new executors, if it has grown since one was killed for memory.
+                    maxLength: 32
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                  executors:
+                    description: How many executors run.
+                    format: int64
+                    type: integer
+                required:
+                - executors
+                type: object
               progress:
                 description: Rows, files and bytes so far.
                 nullable: true
@@ -636,7 +701,7 @@ spec:
                     format: int64
                     type: integer
                   retries:
-                    description: Queries and connections that failed and were tried again.
+                    description: Queries, connections and units of work that failed and were tried again.
                     format: int64
                     type: integer
                   rowsDropped:
@@ -712,7 +777,7 @@ spec:
                           format: int64
                           type: integer
                         retries:
-                          description: Queries and connections that failed and were tried again.
+                          description: Queries, connections and units of work that failed and were tried again.
                           format: int64
                           type: integer
                         rowsDropped:

@@ -1,10 +1,12 @@
-//! The operator: makes Jobs from Migrations, runs each Job in a driver pod, and writes their status.
+//! The operator: makes Jobs from Migrations, runs each Job in pods, and writes their status.
 //!
-//! It speaks only to the API server and to drivers. It reads no Secret, database or store.
+//! It speaks only to the API server and to drivers. It reads no user's Secret, database or store.
 
 mod api_server;
 mod children;
+mod chore;
 mod job;
+mod key;
 mod migration;
 mod reconcile;
 mod verdict;
@@ -31,7 +33,7 @@ const CONCURRENCY: u16 = 16;
 #[derive(Parser, Clone, Debug, Default)]
 #[command(version)]
 struct Settings {
-    /// The image of driver pods
+    /// The image of driver and executor pods
     #[arg(long, env = "LAKELIFT_IMAGE")]
     image: String,
 
@@ -42,6 +44,18 @@ struct Settings {
     /// The names of their image pull Secrets, in each Migration's own namespace
     #[arg(long = "image-pull-secret", env = "LAKELIFT_IMAGE_PULL_SECRETS", value_delimiter = ',')]
     image_pull_secrets: Vec<String>,
+
+    /// The operator's own namespace
+    #[arg(long, env = "LAKELIFT_NAMESPACE")]
+    namespace: String,
+
+    /// The label app.kubernetes.io/instance of the operator's pods, by which a Job's pods admit them
+    #[arg(long, env = "LAKELIFT_INSTANCE")]
+    instance: String,
+
+    /// The Secret in that namespace from which each Job's certificates are derived. It is made if need be
+    #[arg(long, env = "LAKELIFT_KEY_SECRET")]
+    key_secret: String,
 }
 
 #[tokio::main(worker_threads = 2)]
@@ -50,7 +64,9 @@ async fn main() -> anyhow::Result<()> {
     let filter = EnvFilter::try_from_env("LAKELIFT_LOG").unwrap_or_else(|_| "info".into());
     tracing_subscriber::fmt().json().with_env_filter(filter).init();
     let client = api_server::connect().await.context("cannot reach a Kubernetes API server")?;
-    let context = std::sync::Arc::new(Context { client: client.clone(), settings });
+    let authority =
+        key::authority(&client, &settings).await.context("cannot get the operator's key")?;
+    let context = std::sync::Arc::new(Context { client: client.clone(), settings, authority });
     let (all, ours) = (watcher::Config::default(), watcher::Config::default().labels(MANAGED));
     let limits = controller::Config::default().concurrency(CONCURRENCY);
 

@@ -9,11 +9,13 @@ use kube::core::DeserializeGuard;
 use kube::runtime::controller::Action;
 use kube::{Client, Resource, ResourceExt};
 use lakelift_crds::status::Phase;
+use lakelift_rpc::Authority;
 use serde::Serialize;
 use serde_json::json;
 
 use crate::Settings;
 use crate::children::{Object, api};
+use crate::chore::Chore;
 use crate::verdict::Verdict;
 
 const MANAGER: &str = "lakelift-operator";
@@ -22,6 +24,7 @@ const AFTER_ERROR: Duration = Duration::from_secs(5);
 pub(crate) struct Context {
     pub(crate) client: Client,
     pub(crate) settings: Settings,
+    pub(crate) authority: Authority,
 }
 
 /// What to do, and what to say.
@@ -30,6 +33,8 @@ pub(crate) struct Plan<Child> {
     pub(crate) create: Option<Child>,
     /// The names of children that the spec no longer wants.
     pub(crate) delete: Vec<String>,
+    /// What is to be done to objects of other kinds, before the child is made.
+    pub(crate) chores: Vec<Chore>,
     pub(crate) verdict: Verdict,
     /// When to look again though nothing has changed.
     pub(crate) again: Option<Duration>,
@@ -37,7 +42,7 @@ pub(crate) struct Plan<Child> {
 
 impl<Child> From<Verdict> for Plan<Child> {
     fn from(verdict: Verdict) -> Self {
-        Self { create: None, delete: Vec::new(), verdict, again: None }
+        Self { create: None, delete: Vec::new(), chores: Vec::new(), verdict, again: None }
     }
 }
 
@@ -47,8 +52,10 @@ pub(crate) trait Parent: Object {
     type Observed;
     type Status: Serialize + PartialEq;
 
-    fn observe(&self, client: &Client)
-    -> impl Future<Output = kube::Result<Self::Observed>> + Send;
+    fn observe(
+        &self,
+        context: &Context,
+    ) -> impl Future<Output = kube::Result<Self::Observed>> + Send;
     /// Pure, so tests need no server.
     fn plan(&self, observed: &Self::Observed, settings: &Settings) -> Plan<Self::Child>;
     fn next_status(
@@ -79,15 +86,15 @@ pub(crate) async fn reconcile<K: Parent>(
             return write_status(client, &*guard, &status).await.map(|()| Action::await_change());
         }
     };
-    let observed = resource.observe(client).await?;
+    let observed = resource.observe(&context).await?;
     let mut plan = resource.plan(&observed, &context.settings);
     match apply(client, resource, &plan).await {
         // A quota or a policy: the user must hear of it.
         Err(kube::Error::Api(refusal)) if (400..500).contains(&refusal.code) => {
-            plan.verdict = Verdict {
-                progress: plan.verdict.progress,
-                ..Verdict::new(Phase::Pending, "FailedCreate", refusal.message)
-            };
+            if plan.verdict.has_ended() {
+                plan.verdict.phase = Phase::Pending;
+            }
+            (plan.verdict.reason, plan.verdict.message) = ("FailedCreate".into(), refusal.message);
             plan.again = Some(AFTER_ERROR);
         }
         applied => applied?,
@@ -105,6 +112,9 @@ async fn apply<K: Parent>(client: &Client, parent: &K, plan: &Plan<K::Child>) ->
         // In the foreground, so that the child is gone only once its pods are.
         unless_gone(children.delete(name, &DeleteParams::foreground()).await.map(drop))?;
         tracing::info!(kind = %K::Child::kind(&()), name, "deleted an outdated child");
+    }
+    for chore in &plan.chores {
+        chore.apply(client, parent).await?;
     }
     if let Some(child) = &plan.create {
         children.create(&PostParams::default(), child).await?;
@@ -132,7 +142,7 @@ async fn write_status<K: Object>(
     )
 }
 
-fn unless_gone(result: kube::Result<()>) -> kube::Result<()> {
+pub(crate) fn unless_gone(result: kube::Result<()>) -> kube::Result<()> {
     match result {
         Err(kube::Error::Api(status)) if status.code == 404 => Ok(()),
         result => result,

@@ -4,7 +4,7 @@
 use jiff::Timestamp;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use lakelift_crds::report::{Progress, Reason};
-use lakelift_crds::status::{JobStatus, Phase};
+use lakelift_crds::status::{JobStatus, Phase, Pods};
 
 const LONGEST_MESSAGE: usize = 4096;
 const MOST_WARNINGS: usize = 8;
@@ -15,6 +15,7 @@ pub(crate) struct Verdict {
     pub(crate) reason: String,
     pub(crate) message: String,
     pub(crate) progress: Option<Progress>,
+    pub(crate) pods: Option<Pods>,
     pub(crate) warnings: Vec<String>,
 }
 
@@ -32,7 +33,12 @@ impl Verdict {
         let status = status.filter(|status| Some(status.observed_generation) == generation)?;
         let ready = status.conditions.iter().find(|condition| condition.type_ == "Ready")?;
         let verdict = Self::new(status.phase?, &ready.reason, &ready.message);
-        Some(Self { progress: status.progress, warnings: status.warnings.clone(), ..verdict })
+        Some(Self {
+            progress: status.progress,
+            pods: status.pods.clone(),
+            warnings: status.warnings.clone(),
+            ..verdict
+        })
     }
 
     pub(crate) fn has_ended(&self) -> bool {
@@ -85,6 +91,7 @@ impl Verdict {
             phase: Some(self.phase),
             conditions: truths.map(condition).into(),
             progress: self.progress,
+            pods: self.pods.clone(),
             warnings: self.warnings.iter().take(MOST_WARNINGS).cloned().collect(),
             start_time: Some(time(|run| &run.start_time)),
             completion_time: self.has_ended().then(|| time(|run| &run.completion_time)),

@@ -26,6 +26,7 @@ def options(description: str | None, peers: str) -> argparse.Namespace:
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--scale", type=float, default=1)
     parser.add_argument("--only", default=peers, help="the peers to run")
+    parser.add_argument("--executors", type=int, default=0, help="for `memory`")
     return parser.parse_args()
 
 

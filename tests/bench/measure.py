@@ -30,6 +30,8 @@ class Contestant:
     environment: dict[str, str] = field(default_factory=dict)
     seconds: list[float] = field(default_factory=list)
     peak_mib: float = 0
+    # That of any one process.
+    largest_mib: float = 0
     output_bytes: int = 0
 
     def run(self, folder: Path) -> None:
@@ -45,7 +47,9 @@ class Contestant:
                 for command in self.commands
             ]
             while alive := [process.pid for process in processes if process.poll() is None]:
-                self.peak_mib = max(self.peak_mib, sum(map(family_peak_mib, alive)))
+                peaks = [peak for pid in alive for peak in family_peaks_mib(pid)]
+                self.peak_mib = max(self.peak_mib, sum(peaks))
+                self.largest_mib = max([self.largest_mib, *peaks])
                 time.sleep(0.01)
             elapsed = time.monotonic() - started
         assert not any(process.returncode for process in processes), (
@@ -57,11 +61,11 @@ class Contestant:
         self.output_bytes = sum(file.stat().st_size for file in folder.rglob("*.parquet"))
 
 
-def family_peak_mib(pid: int) -> float:
+def family_peaks_mib(pid: int) -> list[float]:
     with suppress(OSError):
         children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
-        return peak_mib(pid) + sum(family_peak_mib(int(child)) for child in children)
-    return 0
+        return [peak_mib(pid), *(own for child in children for own in family_peaks_mib(int(child)))]
+    return []
 
 
 def race(ours: Contestant, peers: list[Contestant], folder: Path, options: Namespace) -> None:

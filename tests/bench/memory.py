@@ -1,5 +1,6 @@
 """Steps on input that is several times `memory`: their answers, and their resident memory."""
 
+import json
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -76,36 +77,41 @@ def equals_duckdb(sql: str, output: Path) -> None:
     assert found == duckdb.sql(digest.format(sql)).fetchall(), sql
 
 
-def measure(
-    name: str, step: dict[str, Any], files: list[dict[str, Any]], check: Check, folder: Path
-) -> None:
-    step = step | {"executors": {"memory": f"{MEMORY_MIB}Mi"}}
-    ours = Contestant(name, [lakelift_step(step, files, folder)], check)
-    ours.run(folder / "output")
-    over = "" if ours.peak_mib < MEMORY_MIB else ", over the limit"
-    print(f"| {name} | {ours.seconds[0]:.2f} | {ours.peak_mib:.0f}{over} |", flush=True)
-
-
-def tpch(folder: Path) -> None:
-    data = Tpch(folder, 1)
-
-    def check(number: int, output: Path) -> None:
-        data.check(number, Lake(output).duckdb("out"))
-
-    for number, sql in data.queries.items():
-        measure(f"TPC-H {number}", {"sql": sql}, data.files, partial(check, number), folder)
+def answers(data: Tpch, number: int, output: Path) -> None:
+    data.check(number, Lake(output).duckdb("out"))
 
 
 def main() -> None:
-    chosen = tuple(options(__doc__, "").only.split(","))
-    print(f"| With `memory: {MEMORY_MIB}Mi` | Seconds | Peak MiB |\n|---|---|---|")
+    arguments = options(__doc__, "")
+    chosen = tuple(arguments.only.split(","))
+
+    def measure(name: str, step: dict[str, Any], files: list[dict[str, Any]], check: Check) -> None:
+        step = step | {"executors": {"memory": f"{MEMORY_MIB}Mi"}}
+        command = [*lakelift_step(step, files, folder), f"--executors={arguments.executors}"]
+        ours = Contestant(name, [command], check)
+        ours.run(folder / "output")
+        [record] = (folder / "output/_lakelift/runs/out").iterdir()
+        workers = sum(
+            own["units"] > 0 for own in json.loads(record.read_text()).get("executors", [])
+        )
+        over = "" if ours.largest_mib < MEMORY_MIB else ", over the limit"
+        print(
+            f"| {name} | {ours.seconds[0]:.2f} | {ours.largest_mib:.0f}{over} | {workers} |",
+            flush=True,
+        )
+
+    print("| | Seconds | Peak MiB of any process | Executors at work |\n|---|---|---|---|")
     with scratch_folder() as folder:
         if "TPC-H".startswith(chosen):
-            tpch(folder)
+            data = Tpch(folder, 1)
+            for number, sql in data.queries.items():
+                # Files so small that even the smaller tables are worth sharing out.
+                query = {"sql": sql, "output": {"targetFileSize": "32Mi"}}
+                measure(f"TPC-H {number}", query, data.files, partial(answers, data, number))
         cases = {name: step for name, step in CASES.items() if name.startswith(chosen)}
         files = generate(folder) if cases else []
         for name, step in cases.items():
-            measure(name, step, files, partial(equals_duckdb, step["sql"]), folder)
+            measure(name, step, files, partial(equals_duckdb, step["sql"]))
 
 
 if __name__ == "__main__":

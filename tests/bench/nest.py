@@ -94,7 +94,7 @@ def read_in_spark(output: Path, scale: float) -> None:
 
 
 def main() -> None:
-    arguments = options(__doc__, "DuckDB,Spark")
+    arguments = options(__doc__, "DuckDB,Spark,Lakelift")
     with scratch_folder() as folder:
         files, check = generate(folder, arguments.scale), checker(folder)
         ours = Contestant("Lakelift", [lakelift_step(STEP, files, folder)], check)
@@ -105,6 +105,9 @@ def main() -> None:
             f"parquet.`{folder}/{{}}.parquet`", "sort_array(collect_list(struct({})))", "array()"
         )
         peers = [newest_duckdb(in_duckdb, check), spark_sql(in_spark, check)]
+        alone = ours.commands[0]
+        spread = [*alone, "--executors=2", "--cores=1"]
+        peers.append(Contestant("Lakelift on two executors of one core", [spread], check))
         race(ours, peers, folder / "output", arguments)
 
 

@@ -165,6 +165,18 @@ def test_a_refusal_names_its_cause_and_leaves_the_last_version(db, project, chil
     assert project.lake.contents("nested") == before and not project.lake.strays()
 
 
+@pytest.mark.parametrize(
+    ("parent", "child"), [("DOUBLE", "DOUBLE"), ("DECIMAL(38,0)", "DECIMAL(9,2)")]
+)
+def test_keys_that_cannot_be_compared_exactly_are_refused(project, parent, child):
+    project.spec["steps"] = [
+        {"name": name, "sql": f"SELECT CAST(1 AS {kind}) AS id, 2 AS more"}
+        for name, kind in [("parent", parent), ("child", child)]
+    ]
+    add_nest(project, **{"from": "child"})["parent"] = "parent"
+    assert "Cast one in a sql step" in project.run().failure("QueryFailed")
+
+
 def test_two_parents_with_one_key_are_refused(db, project):
     family(db, [(None, "a"), (None, "b"), (7, "c"), (7, "d")], [])
     add_nest(project)

@@ -90,12 +90,14 @@ def test_operators_above_a_shuffle_keep_their_keys_and_their_order(project):
 
 def test_a_plan_that_proves_too_large_starts_again_in_a_form_that_fits(project):
     tables = Tables(project, a=padded(30_000, "i % 2"), s="FROM range(4000) t(i)")
+    whole = "ORDER BY k ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING"
     assert "WindowAggExec" in tables.check(
-        """SELECT id, right(pad, 1) AS p, count(*) OVER (PARTITION BY k) AS n, max(pad) OVER () < pad AS m,
+        f"""SELECT id, right(pad, 1) AS p, count(*) OVER (PARTITION BY k) AS n, max(pad) OVER ({whole}) < pad AS m,
             row_number() OVER (PARTITION BY k ORDER BY id) AS r FROM a"""
     )
     tables.check("""SELECT nullif(k, 0) AS g, count(DISTINCT pad) AS pads, sum(id) AS ids,
         count(DISTINCT id % 7) AS sevens FROM a GROUP BY nullif(k, 0)""")
+    assert "TopK" in tables.check("SELECT id, pad FROM a ORDER BY id DESC LIMIT 25000")
     grown = "(SELECT i, max(repeat(md5(CAST(i AS TEXT)), 300)) AS text FROM s GROUP BY i) g"
     sql = f"SELECT id, text < pad AS less FROM {grown} JOIN a ON i = id"
     assert "CollectLeft" in tables.check(sql)

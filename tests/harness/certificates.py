@@ -1,8 +1,12 @@
 """Certificates, made with the openssl command as a DBA would make them."""
 
+import socket
+import ssl
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+
+import pytest
 
 
 @dataclass
@@ -41,3 +45,20 @@ def issue(
     for command in commands:
         subprocess.run(["openssl", *command.split()], check=True, capture_output=True)
     return Identity(stem)
+
+
+def assert_refuses_strangers(host: str, port: int, folder: Path, other: str | None = None) -> None:
+    """Tries with no certificate, and with another authority's: `other`, with its key, if given."""
+    if other is None:
+        stranger = issue(folder, "job", issue(folder, "authority"), "DNS:job.lakelift.invalid")
+        other = stranger.key + stranger.certificate
+    (folder / "other.pem").write_text(other)
+    for pem, alert in [(None, "CERTIFICATE_REQUIRED"), (folder / "other.pem", "UNKNOWN_CA")]:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        context.set_alpn_protocols(["h2"])
+        if pem:
+            context.load_cert_chain(pem)
+        with pytest.raises(ssl.SSLError, match=alert):
+            with context.wrap_socket(socket.create_connection((host, port), 10)) as connection:
+                connection.recv(1)

@@ -1,5 +1,8 @@
 """A private PostgreSQL server."""
 
+import base64
+import hashlib
+import hmac
 import itertools
 import os
 import shutil
@@ -23,6 +26,17 @@ BINARIES = {
 PASSWORD = "a#b@c/d%e:f"
 RULES = "local all postgres trust\nhost all all all scram-sha-256\n"
 NUMBERS = itertools.count()
+
+
+def quick_verifier(password: str) -> str:
+    """For SCRAM, with few rounds. The usual 4,096 take an unoptimised build a tenth of a second."""
+    salt, rounds = b"salt", 16
+    salted = hashlib.pbkdf2_hmac("sha256", password.encode(), salt, rounds)
+    stored = hashlib.sha256(hmac.digest(salted, b"Client Key", "sha256")).digest()
+    parts = [salt, stored, hmac.digest(salted, b"Server Key", "sha256")]
+    return "SCRAM-SHA-256${}:{}${}:{}".format(
+        rounds, *(base64.b64encode(own).decode() for own in parts)
+    )
 
 
 class Postgres:
@@ -88,7 +102,7 @@ class Postgres:
         name = f"db{next(NUMBERS)}"
         with self.connect() as admin:
             admin.execute(f"CREATE DATABASE {name} TEMPLATE template0 {options}")
-            admin.execute(f"CREATE USER {name} PASSWORD '{PASSWORD}'")
+            admin.execute(f"CREATE USER {name} PASSWORD '{quick_verifier(PASSWORD)}'")
         database = PostgresDatabase(self, name)
         database.sql(f"ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO {name}")
         database.sql(f"ALTER DEFAULT PRIVILEGES GRANT USAGE ON SCHEMAS TO {name}")

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -61,12 +62,23 @@ class Running:
         self.process.send_signal(number)
         return self
 
+    def executors(self) -> list[int]:
+        """The processes that it has started."""
+        with suppress(OSError):
+            pid = self.process.pid
+            return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+        return []
+
     def kill(self) -> Ended:
         return self.send(signal.SIGKILL).wait()
 
     def wait(self, seconds: float = 180) -> Ended:
         try:
             wait_for("lakelift to end", lambda: not self.is_alive(), seconds, every=0.005)
+        except TimeoutError as error:
+            self.errors.seek(0)
+            error.add_note(self.errors.read()[-2000:])
+            raise
         finally:
             self.process.kill()
         with self.output, self.errors:

@@ -1,4 +1,4 @@
-"""A TCP proxy on loopback that counts what passes, and can cut or silence connections."""
+"""A TCP proxy on loopback that counts what passes, and can cut, silence or fail connections."""
 
 import socket
 import threading
@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 
 from .machine import LOOPBACK
 
-PASS, CUT, SILENCE = "pass", "cut", "silence"
+PASS, CUT, SILENCE, HTTP_ERROR = "pass", "cut", "silence", "error"
 # Takes a block, whether it goes to the server, and how much has gone that way on its connection.
 Rule = Callable[[bytes, bool, int], str]
 
@@ -41,7 +41,9 @@ class Proxy:
                 action = self.rule(block, upwards, total)
                 if action == SILENCE:
                     silenced.set()
-                if action == CUT or silenced.is_set():
+                if action == HTTP_ERROR:
+                    source.sendall(b"HTTP/1.1 503 Slow Down\r\ncontent-length: 0\r\n\r\n")
+                if action in (CUT, HTTP_ERROR) or silenced.is_set():
                     break
                 if upwards:
                     self.sent += block

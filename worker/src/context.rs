@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use lakelift_crds::report::Reason;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Meter, Result, Secret};
+use crate::{Fleet, Meter, Result, Secret};
 
 /// The surroundings of one run of a step.
 #[derive(Clone, Debug)]
@@ -25,12 +25,23 @@ pub struct Context {
     /// Stops the run cleanly when cancelled.
     pub stop: CancellationToken,
     pub meter: Meter,
+    /// The executors that do the work in place of this process.
+    pub fleet: Option<Fleet>,
 }
 
 impl Context {
     pub fn new(folder: PathBuf, cores: usize, memory: u64) -> Self {
         let (secrets, stop, meter) = Default::default();
-        Self { folder, secrets, cores: cores.max(1), memory, again: false, stop, meter }
+        Self {
+            folder,
+            secrets,
+            cores: cores.max(1),
+            memory,
+            again: false,
+            stop,
+            meter,
+            fleet: None,
+        }
     }
 
     pub(crate) fn secret(&self, name: Option<&str>) -> Result<Option<&Secret>> {

@@ -3,6 +3,7 @@
 //! Data flows one way: a `source` decodes into `values`, `dump` cuts the work and retries it,
 //! or else the `engine` reads datasets and `files` for `derive`. Then
 //! `output` encodes Parquet, `storage` stages it, and the `ledger` decides what is published.
+//! With a `fleet`, the driver keeps the ledger and executors do the rest.
 
 mod backoff;
 mod context;
@@ -10,6 +11,7 @@ mod derive;
 mod dump;
 mod engine;
 mod files;
+mod fleet;
 mod inspect;
 mod ledger;
 mod meter;
@@ -25,6 +27,7 @@ pub use derive::{DerivedColumn, DerivedPlan, QueryResult, query};
 pub use dump::{
     Cause, ColumnPlan, Difference, DifferenceKind, ForeignKey, TablePlan, TableSurvey, TableVerdict,
 };
+pub use fleet::{Fleet, serve};
 pub use inspect::{Action, StepPlan, plan, survey, verify};
 pub use meter::Meter;
 pub use secrets::Secret;

@@ -28,7 +28,8 @@ impl Secret {
         self.0.get(&Self::variable(key))
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+    /// Each key, spelt as by `variable`, with its value.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.iter().map(|(key, value)| (key.as_str(), value.expose()))
     }
 }

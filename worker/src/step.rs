@@ -12,7 +12,7 @@ use crate::derive::Derive;
 use crate::dump::Dump;
 use crate::ledger::{FORMAT, Ledger, Standing, Unit};
 use crate::storage::{OWN_FOLDER, Storage};
-use crate::{Context, Result, internal};
+use crate::{Context, Fleet, Meter, Result, internal};
 
 /// Checks what the manifest's own rules cannot, with no network and no Secret.
 pub fn check(task: &Task, context: &Context) -> Result<()> {
@@ -43,6 +43,7 @@ pub async fn run(task: &Task, context: &Context) -> StepReport {
         seconds: clock.elapsed().as_millis() as f64 / 1000.0,
         progress: context.meter.progress(),
         datasets,
+        executors: context.fleet.as_ref().map(Fleet::report).unwrap_or_default(),
         warnings: context.meter.warnings(),
         error,
     };
@@ -81,7 +82,7 @@ impl Run<'_> {
                 context.meter.update(|progress| progress.rows_reused = rows);
                 Ok(outcome)
             }
-            None => match job.run(&storage, &mut ledger, &identity).await {
+            None => match while_staffed(context, job.run(&storage, &mut ledger, &identity)).await {
                 Ok(()) => ledger.publish().await.map(|()| Outcome::Published),
                 Err(failure) => Err(failure),
             },
@@ -146,6 +147,15 @@ impl Run<'_> {
     }
 }
 
+/// Does work, unless the step's executors turn out to be of no use.
+async fn while_staffed(context: &Context, work: impl Future<Output = Result<()>>) -> Result<()> {
+    let Some(fleet) = &context.fleet else { return work.await };
+    tokio::select! {
+        done = work => done,
+        failure = fleet.until_hopeless() => Err(failure),
+    }
+}
+
 /// A step's work, with what it reads found.
 pub(crate) enum Job<'a> {
     Dump(Dump<'a>),
@@ -175,9 +185,17 @@ impl<'a> Job<'a> {
     async fn run(&self, storage: &Storage, ledger: &mut Ledger, identity: &str) -> Result<()> {
         match self {
             Self::Dump(dump) => dump.run(storage, ledger, identity).await,
-            Self::Derive(derive) => derive.run(storage, ledger, identity).await,
+            Self::Derive(derive) => derive.run(ledger, identity).await,
         }
     }
+}
+
+/// Enters finished units in the ledger and the meter, which has their rows as read already.
+pub(crate) async fn enter(units: Vec<Unit>, ledger: &mut Ledger, meter: &Meter) -> Result<()> {
+    let added = Progress { rows_read: 0, ..totals(&units) };
+    ledger.finish(units).await?;
+    meter.update(|progress| *progress = [*progress, added].into_iter().sum());
+    Ok(())
 }
 
 /// The figures of finished units.

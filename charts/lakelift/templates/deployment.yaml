@@ -28,6 +28,9 @@ spec:
           command: [lakelift-operator]
           args:
             - {{ printf "--image=%s" (include "lakelift.image" .) | quote }}
+            - --namespace={{ .Release.Namespace }}
+            - --instance={{ .Release.Name }}
+            - --key-secret={{ include "lakelift.name" . }}-key
             - --image-pull-policy={{ .Values.image.pullPolicy }}
             {{- range .Values.imagePullSecrets }}
             - {{ printf "--image-pull-secret=%s" .name | quote }}

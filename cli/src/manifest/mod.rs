@@ -34,6 +34,8 @@ pub(crate) struct Manifest {
     /// Where relative paths start.
     pub(crate) folder: PathBuf,
     secrets: BTreeMap<String, Secret>,
+    /// Each step, with all that it needs.
+    jobs: Vec<JobSpec>,
 }
 
 #[derive(Deserialize)]
@@ -61,7 +63,7 @@ impl Manifest {
             documents.extend(Document::read_all(path)?);
         }
         let document = only_resource(&documents, files)?;
-        let (name, tasks) = check(document)?;
+        let (name, tasks, jobs) = check(document)?;
         let folder = document.path.parent().map(PathBuf::from).unwrap_or_default();
         if let Some(task) = tasks.first() {
             let context = Context::new(folder.clone(), 1, task.resources.memory);
@@ -69,7 +71,11 @@ impl Manifest {
                 document.fault("spec.storage", failure.message.trim_start_matches("spec.storage: "))
             })?;
         }
-        Ok(Self { name, tasks, folder, secrets: secrets::from_documents(&documents)? })
+        Ok(Self { name, tasks, jobs, folder, secrets: secrets::from_documents(&documents)? })
+    }
+
+    pub(crate) fn job(&self, step: &str) -> Option<JobSpec> {
+        self.jobs.iter().find(|job| job.step.name == step).cloned()
     }
 
     /// The named Secrets, from the files and then from the environment.
@@ -104,20 +110,24 @@ fn only_resource<'a>(documents: &'a [Document], files: &Files) -> Result<&'a Doc
     }
 }
 
-fn check(document: &Document) -> Result<(String, Vec<Task>), Refusal> {
+fn check(document: &Document) -> Result<(String, Vec<Task>, Vec<JobSpec>), Refusal> {
     if document.text("apiVersion") != API_VERSION {
         return Err(document
             .fault("apiVersion", format!("write `apiVersion: {API_VERSION}`"))
             .into());
     }
-    let (name, checked): (_, Result<_, Problems>) = match document.text("kind") {
+    let (name, checked, jobs): (_, Result<_, Problems>, _) = match document.text("kind") {
         "Migration" => {
             let Resource::<MigrationSpec> { metadata, spec, .. } = document.parse()?;
-            (metadata.name, spec.check())
+            (
+                metadata.name,
+                spec.check(),
+                spec.steps.iter().filter_map(|step| spec.job(&step.name)).collect(),
+            )
         }
         "Job" => {
             let Resource::<JobSpec> { metadata, spec, .. } = document.parse()?;
-            (metadata.name, spec.check().map(|task| vec![task]))
+            (metadata.name, spec.check().map(|task| vec![task]), vec![spec])
         }
         other => {
             let message = format!("there is no kind `{other}`; {}", did_you_mean(other, KINDS));
@@ -130,5 +140,5 @@ fn check(document: &Document) -> Result<(String, Vec<Task>), Refusal> {
             .map(|problem| document.fault(&problem.path, &problem.message))
             .collect::<Vec<_>>()
     })?;
-    Ok((name, tasks))
+    Ok((name, tasks, jobs))
 }

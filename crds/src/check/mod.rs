@@ -4,6 +4,7 @@ mod connection;
 mod dump;
 mod files;
 mod nest;
+mod resources;
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
@@ -11,12 +12,10 @@ use std::ops::RangeInclusive;
 use crate::quantity::{GIB, KIB, MIB, Quantity};
 use crate::spec::{self, JobSpec, MigrationSpec};
 use crate::sql::{DatasetName, LEFTOVER};
-use crate::task::{Connection, Derivation, Files, Order, Output, Resources, Storage, Task, Work};
+use crate::task::{Connection, Derivation, Files, Order, Output, Storage, Task, Work};
 use crate::{Problems, did_you_mean, digest, graph};
 
 const MOST_STEPS: usize = 128;
-const DEFAULT_MEMORY: u64 = GIB;
-const MEMORY: RangeInclusive<u64> = 128 * MIB..=65_536 * GIB;
 const DEFAULT_FILE_SIZE: u64 = 512 * MIB;
 const FILE_SIZES: RangeInclusive<u64> = 64 * KIB..=64 * GIB;
 
@@ -79,29 +78,13 @@ impl JobSpec {
     }
 }
 
-impl Resources {
-    /// Reads a `memory` figure, and refuses one that no step could run in.
-    pub fn parse_memory(memory: &Quantity) -> Result<u64, String> {
-        size_within(memory, MEMORY)
-    }
-
-    fn overridden(self, by: &Option<spec::Executors>, path: &str, problems: &mut Problems) -> Self {
-        let Some(by) = by else { return self };
-        let cores = by.cores.as_ref().map(Quantity::millicores);
-        let cores = cores.and_then(|cores| problems.note(&format!("{path}.cores"), cores));
-        let memory = by.memory.as_ref().map(Self::parse_memory);
-        let memory = memory.and_then(|memory| problems.note(&format!("{path}.memory"), memory));
-        Self { millicores: cores.or(self.millicores), memory: memory.unwrap_or(self.memory) }
-    }
-}
-
 /// The parts of a spec that all its steps share.
 struct Shared<'a> {
     run: Option<&'a str>,
     connections: Vec<Connection>,
     storage: Option<Storage>,
     files: Vec<Files>,
-    resources: Resources,
+    resources: resources::Given,
 }
 
 impl<'a> Shared<'a> {
@@ -113,7 +96,6 @@ impl<'a> Shared<'a> {
         executors: &Option<spec::Executors>,
         problems: &mut Problems,
     ) -> Self {
-        let defaults = Resources { millicores: None, memory: DEFAULT_MEMORY };
         let connections = connection::connections(connections, problems);
         let storage = connection::storage(storage, problems);
         Self {
@@ -121,14 +103,20 @@ impl<'a> Shared<'a> {
             connections,
             files: files::check(files, storage.as_ref(), problems),
             storage,
-            resources: defaults.overridden(executors, "spec.executors", problems),
+            resources: resources::Given::default().overridden(
+                executors,
+                "spec.executors",
+                problems,
+            ),
         }
     }
 
     fn task(&self, step: &spec::Step, path: &str, problems: &mut Problems) -> Option<Task> {
         problems.note(&format!("{path}.name"), step_name(&step.name));
-        let resources =
-            self.resources.overridden(&step.executors, &format!("{path}.executors"), problems);
+        let resources = self
+            .resources
+            .overridden(&step.executors, &format!("{path}.executors"), problems)
+            .settled();
         let output = output(&step.output, &format!("{path}.output"), problems);
         let work = self.work(step, path, problems)?;
         let is_arranged = !output.partition_by.is_empty() || !output.sort_by.is_empty();

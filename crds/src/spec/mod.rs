@@ -70,7 +70,7 @@ pub struct MigrationSpec {
     #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
     pub files: Vec<Files>,
 
-    /// The cores and memory of each step's pod. A step may override them.
+    /// The number, cores and memory of each step's pods. A step may override them.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub executors: Option<Executors>,
 
@@ -129,7 +129,7 @@ pub struct JobSpec {
     #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
     pub files: Vec<Files>,
 
-    /// The cores and memory of the step's pod.
+    /// The number, cores and memory of the step's pods.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub executors: Option<Executors>,
 

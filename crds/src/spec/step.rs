@@ -93,19 +93,35 @@ pub enum Compression {
     None,
 }
 
-/// The size of the pod that does a step's work. Changing it repeats no finished work.
+/// The number and size of the pods that do a step's work. Changing them repeats no finished step.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Executors {
-    /// The pod's CPU request and limit, as `4` or `500m`. Default: 1 in a cluster, and every core
+    /// How many executor pods share the work. Default: 0, so that the driver does it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 1000))]
+    pub instances: Option<i64>,
+
+    /// Executors are added up to this number while work is waiting. Default: `instances`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 1000))]
+    pub max_instances: Option<i64>,
+
+    /// Each pod's CPU request and limit, as `4` or `500m`. Default: 1 in a cluster, and every core
     /// outside one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cores: Option<Quantity>,
 
-    /// The pod's memory request and limit, and all that the process uses. At least 128Mi.
+    /// Each pod's memory request and limit, and all that the process uses. At least 128Mi.
     /// Default: 1Gi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[x_kube(validation = Rule::new("type(self) == int || !self.endsWith('m')")
         .message("the unit m means thousandths of a byte; write Mi"))]
     pub memory: Option<Quantity>,
+
+    /// A pod that is killed for memory comes back with twice as much, up to this. Default: `memory`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[x_kube(validation = Rule::new("type(self) == int || !self.endsWith('m')")
+        .message("the unit m means thousandths of a byte; write Mi"))]
+    pub max_memory: Option<Quantity>,
 }

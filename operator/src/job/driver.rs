@@ -8,11 +8,14 @@ use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::ResourceExt;
 use kube::api::ObjectMeta;
 use lakelift_crds::driver::{
-    EXIT_INTERRUPTED, EXIT_PERMANENT, JOB_FILE, PROGRESS_PORT, SECRETS_FOLDER,
+    CERTIFICATE_FILE, EXIT_INTERRUPTED, EXIT_PERMANENT, JOB_FILE, KEY_FILE, MEMORY_VARIABLE, PORT,
+    SECRETS_FOLDER,
 };
 use lakelift_crds::task::Task;
 use lakelift_crds::{Job, quantity};
+use lakelift_rpc::Credentials;
 
+use super::trust::{self, CERTIFICATE_ANNOTATION};
 use crate::Settings;
 use crate::children::{JOB_NAME_ANNOTATION, metadata};
 
@@ -23,9 +26,18 @@ const DEFAULT_MILLICORES: u64 = 1000;
 /// With Kubernetes' back-off, these tries span about half an hour.
 const RETRIES: i32 = 9;
 
-pub(super) fn batch_job(job: &Job, task: &Task, settings: &Settings) -> batch::Job {
-    let metadata = metadata(job, &job.name_any(), &task.name, &job.spec);
+/// `task` has the driver's own memory.
+pub(super) fn batch_job(
+    job: &Job,
+    task: &Task,
+    credentials: &Credentials,
+    settings: &Settings,
+) -> batch::Job {
+    let content = (&job.spec, task.resources.memory, &credentials.authority);
+    let metadata = metadata(job, &job.name_any(), &task.name, &content);
+    let secret = trust::metadata_of(job, task, credentials).name;
     let annotations = [
+        (CERTIFICATE_ANNOTATION.into(), credentials.certificate.clone()),
         (JOB_NAME_ANNOTATION.into(), job.name_any()),
         (SPEC_ANNOTATION.into(), serde_json::to_string(&job.spec).unwrap_or_default()),
     ];
@@ -39,7 +51,10 @@ pub(super) fn batch_job(job: &Job, task: &Task, settings: &Settings) -> batch::J
         pod_failure_policy: Some(failure_policy()),
         // Two drivers at once would hold twice `maxSessions`.
         pod_replacement_policy: Some("Failed".into()),
-        template: PodTemplateSpec { metadata: Some(pod), spec: Some(pod_spec(task, settings)) },
+        template: PodTemplateSpec {
+            metadata: Some(pod),
+            spec: Some(pod_spec(task, secret, settings)),
+        },
         ..Default::default()
     };
     batch::Job { metadata, spec: Some(spec), status: None }
@@ -73,8 +88,8 @@ fn failure_policy() -> batch::PodFailurePolicy {
     batch::PodFailurePolicy { rules }
 }
 
-fn pod_spec(task: &Task, settings: &Settings) -> PodSpec {
-    let (volumes, mounts) = volumes(task).into_iter().unzip();
+fn pod_spec(task: &Task, secret: Option<String>, settings: &Settings) -> PodSpec {
+    let (volumes, mounts) = volumes(task, secret).into_iter().unzip();
     let pull_secret = |name: &String| LocalObjectReference { name: name.clone() };
     PodSpec {
         containers: vec![container(task, settings, mounts)],
@@ -95,18 +110,22 @@ fn pod_spec(task: &Task, settings: &Settings) -> PodSpec {
     }
 }
 
-fn container(task: &Task, settings: &Settings, mounts: Vec<VolumeMount>) -> Container {
+pub(super) fn resources(task: &Task, memory: u64) -> ResourceRequirements {
     let millicores = task.resources.millicores.unwrap_or(DEFAULT_MILLICORES);
     let size = BTreeMap::from([
         ("cpu".into(), Quantity(format!("{millicores}m"))),
-        (
-            "memory".into(),
-            Quantity(quantity::Quantity::from_bytes(task.resources.memory).to_string()),
-        ),
+        ("memory".into(), Quantity(quantity::Quantity::from_bytes(memory).to_string())),
     ]);
+    ResourceRequirements { requests: Some(size.clone()), limits: Some(size), ..Default::default() }
+}
+
+fn container(task: &Task, settings: &Settings, mounts: Vec<VolumeMount>) -> Container {
+    let limit = ResourceFieldSelector { resource: "limits.memory".into(), ..Default::default() };
+    let limit = EnvVarSource { resource_field_ref: Some(limit), ..Default::default() };
+    let memory = EnvVar { name: MEMORY_VARIABLE.into(), value_from: Some(limit), value: None };
     let port = ContainerPort {
         name: Some("grpc".into()),
-        container_port: PROGRESS_PORT.into(),
+        container_port: PORT.into(),
         ..Default::default()
     };
     Container {
@@ -115,11 +134,8 @@ fn container(task: &Task, settings: &Settings, mounts: Vec<VolumeMount>) -> Cont
         image_pull_policy: settings.image_pull_policy.clone(),
         command: Some(vec!["lakelift".into(), "driver".into()]),
         ports: Some(vec![port]),
-        resources: Some(ResourceRequirements {
-            requests: Some(size.clone()),
-            limits: Some(size),
-            ..Default::default()
-        }),
+        env: Some(vec![memory]),
+        resources: Some(resources(task, task.resources.memory)),
         termination_message_policy: Some("FallbackToLogsOnError".into()),
         volume_mounts: Some(mounts),
         security_context: Some(SecurityContext {
@@ -132,7 +148,7 @@ fn container(task: &Task, settings: &Settings, mounts: Vec<VolumeMount>) -> Cont
     }
 }
 
-fn volumes(task: &Task) -> Vec<(Volume, VolumeMount)> {
+fn volumes(task: &Task, secret_name: Option<String>) -> Vec<(Volume, VolumeMount)> {
     let mounted = |volume: Volume, path: String| {
         let mount = VolumeMount {
             name: volume.name.clone(),
@@ -142,14 +158,17 @@ fn volumes(task: &Task) -> Vec<(Volume, VolumeMount)> {
         };
         (volume, mount)
     };
-    let (folder, file) = JOB_FILE.rsplit_once('/').unwrap_or_default();
-    let field = ObjectFieldSelector {
-        field_path: format!("metadata.annotations['{SPEC_ANNOTATION}']"),
-        api_version: None,
+    let folder_of = |path: &str| path.rsplit_once('/').unwrap_or_default().0.into();
+    let item = |(path, annotation): (&str, &str)| {
+        let field_path = format!("metadata.annotations['{annotation}']");
+        DownwardAPIVolumeFile {
+            path: path.rsplit_once('/').unwrap_or_default().1.into(),
+            field_ref: Some(ObjectFieldSelector { field_path, api_version: None }),
+            ..Default::default()
+        }
     };
-    let item =
-        DownwardAPIVolumeFile { path: file.into(), field_ref: Some(field), ..Default::default() };
-    let source = DownwardAPIVolumeSource { items: Some(vec![item]), ..Default::default() };
+    let items = [(JOB_FILE, SPEC_ANNOTATION), (CERTIFICATE_FILE, CERTIFICATE_ANNOTATION)].map(item);
+    let source = DownwardAPIVolumeSource { items: Some(items.into()), ..Default::default() };
     let spec = Volume { name: "spec".into(), downward_api: Some(source), ..Default::default() };
     let secrets = task.secrets().into_iter().enumerate().map(|(index, name)| {
         let source = SecretVolumeSource { secret_name: Some(name.into()), ..Default::default() };
@@ -165,5 +184,10 @@ fn volumes(task: &Task) -> Vec<(Volume, VolumeMount)> {
     };
     let mut scratch = mounted(scratch, "/tmp".into());
     scratch.1.read_only = None;
-    [mounted(spec, folder.into()), scratch].into_iter().chain(secrets).collect()
+    let tls = SecretVolumeSource { secret_name, ..Default::default() };
+    let tls = Volume { name: "tls".into(), secret: Some(tls), ..Default::default() };
+    [mounted(spec, folder_of(JOB_FILE)), mounted(tls, folder_of(KEY_FILE)), scratch]
+        .into_iter()
+        .chain(secrets)
+        .collect()
 }

@@ -78,8 +78,9 @@ fn failure(pod: &Pod) -> Verdict {
         return Verdict { progress: Some(progress), warnings, ..verdict };
     }
     let (name, ended) = (pod.name_any(), state(pod).and_then(|state| state.terminated.as_ref()));
-    if ended.is_some_and(|ended| ended.reason.as_deref() == Some("OOMKilled")) {
-        let message = format!("pod {name} was killed for memory. Raise executors.memory");
+    if was_killed_for_memory(pod) {
+        let message =
+            format!("pod {name} was killed for memory. Raise executors.memory, or set maxMemory");
         return Verdict::new(Phase::Failed, Reason::OutOfMemory, message);
     }
     let code =
@@ -91,7 +92,7 @@ fn failure(pod: &Pod) -> Verdict {
 }
 
 /// What keeps a pod from starting, if anything does.
-fn waiting(pod: &Pod, warning: Option<&Event>) -> Option<Verdict> {
+pub(super) fn waiting(pod: &Pod, warning: Option<&Event>) -> Option<Verdict> {
     let mut conditions = pod.status.as_ref()?.conditions.iter().flatten();
     if let Some(unplaced) = conditions.find(|c| c.type_ == "PodScheduled" && c.status == "False") {
         return held_up(&unplaced.reason, &unplaced.message);
@@ -110,13 +111,18 @@ fn held_up(reason: &Option<String>, message: &Option<String>) -> Option<Verdict>
     Some(Verdict::new(Phase::Pending, reason.as_ref()?, message.as_ref()?))
 }
 
+pub(super) fn was_killed_for_memory(pod: &Pod) -> bool {
+    let ended = state(pod).and_then(|state| state.terminated.as_ref());
+    ended.is_some_and(|ended| ended.reason.as_deref() == Some("OOMKilled"))
+}
+
 fn state(pod: &Pod) -> Option<&ContainerState> {
     pod.status
         .as_ref()?
         .container_statuses
         .as_ref()?
         .iter()
-        .find(|c| c.name == super::driver::CONTAINER)?
+        .find(|c| c.name == super::driver::CONTAINER || c.name == super::executors::CONTAINER)?
         .state
         .as_ref()
 }

@@ -1,26 +1,33 @@
-//! A Job runs in a driver pod, through a batch Job that replaces the pod if it dies.
+//! A Job runs in a driver pod, through a batch Job that replaces the pod if it dies. The
+//! driver says how many executor pods it wants beside it.
 
 mod driver;
+mod executors;
+mod growth;
 mod judge;
 mod observe;
 #[cfg(test)]
 mod tests;
+mod trust;
 
 use std::time::Duration;
 
 use jiff::Timestamp;
 use k8s_openapi::api::batch::v1 as batch;
-use kube::{Client, ResourceExt};
+use kube::ResourceExt;
 use lakelift_crds::location::Store;
+use lakelift_crds::report::Reason;
 use lakelift_crds::status::{JobStatus, Phase};
 use lakelift_crds::task::Task;
 use lakelift_crds::{Job, JobSpec};
 
 use crate::Settings;
 use crate::children::to_delete;
-use crate::reconcile::{Parent, Plan};
+use crate::reconcile::{Context, Parent, Plan};
 use crate::verdict::Verdict;
+use growth::Sizes;
 use observe::Observed;
+pub(crate) use trust::CERTIFICATE_ANNOTATION;
 
 /// How often progress is fetched, and the events of a waiting pod. Neither is watched.
 const POLL: Duration = Duration::from_secs(2);
@@ -30,10 +37,10 @@ impl Parent for Job {
     type Observed = Observed;
     type Status = JobStatus;
 
-    async fn observe(&self, client: &Client) -> kube::Result<Observed> {
+    async fn observe(&self, context: &Context) -> kube::Result<Observed> {
         match has_ended(self) {
             true => Ok(Observed::default()),
-            false => observe::observe(client, self).await,
+            false => observe::observe(context, self).await,
         }
     }
 
@@ -47,25 +54,35 @@ impl Parent for Job {
         let task = match checked.and_then(|task| fits_a_cluster(&self.spec, &task).map(|()| task)) {
             Ok(task) => task,
             Err(problems) => {
-                return Plan {
-                    delete: to_delete(&observed.batch_jobs),
-                    ..Verdict::invalid(problems).into()
-                };
+                let (delete, chores) =
+                    (to_delete(&observed.batch_jobs), executors::end_all(observed));
+                return Plan { delete, chores, ..Verdict::invalid(problems).into() };
             }
         };
-        let wanted = driver::batch_job(self, &task, settings);
+        let sizes = Sizes::of(&task, before.pods.as_ref());
+        let mut driver = task.clone();
+        driver.resources.memory = sizes.driver;
+        let wanted = driver::batch_job(self, &driver, &observed.credentials, settings);
         let (current, outdated): (Vec<_>, Vec<_>) =
             observed.batch_jobs.iter().partition(|found| found.name_any() == wanted.name_any());
-        let mut plan = match (current.first(), outdated.first()) {
-            (Some(batch_job), _) => judge::judge(batch_job, observed).into(),
-            (None, Some(_)) => {
-                Verdict::new(Phase::Pending, "Waiting", "waiting for the outdated driver to stop")
-                    .into()
+        let mut plan = match (current.first(), outdated.is_empty()) {
+            (Some(batch_job), _) => follow(self, &task, batch_job, sizes, observed),
+            (None, true) if observed.executors.is_empty() => {
+                let chores = trust::objects(self, &task, &observed.credentials, settings);
+                Plan { create: Some(wanted), chores, ..judge::starting().into() }
             }
-            (None, None) => Plan { create: Some(wanted), ..judge::starting().into() },
+            (None, _) => {
+                let verdict = Verdict::new(
+                    Phase::Pending,
+                    "Waiting",
+                    "waiting for the outdated pods to stop",
+                );
+                Plan { chores: executors::end_all(observed), ..verdict.into() }
+            }
         };
         plan.delete = to_delete(outdated);
         plan.verdict.progress = plan.verdict.progress.or(before.progress);
+        plan.verdict.pods = plan.verdict.pods.or_else(|| sizes.status(&task, 0));
         plan.again = (!plan.verdict.has_ended()).then_some(POLL);
         plan
     }
@@ -77,6 +94,43 @@ impl Parent for Job {
     fn current_status(&self) -> Option<&JobStatus> {
         self.status.as_ref()
     }
+}
+
+/// Follows the batch Job that the spec wants.
+fn follow(
+    job: &Job,
+    task: &Task,
+    batch_job: &batch::Job,
+    before: Sizes,
+    observed: &Observed,
+) -> Plan<batch::Job> {
+    let mut verdict = judge::judge(batch_job, observed);
+    let (sizes, mut chores) = match verdict.phase {
+        Phase::Complete => (before, Vec::new()),
+        _ => before.after_kills(job, task, observed),
+    };
+    if sizes.driver > before.driver {
+        verdict = Verdict::new(
+            Phase::Running,
+            Reason::OutOfMemory,
+            "the driver starts again with more memory",
+        );
+    }
+    let mut running = 0;
+    if verdict.has_ended() {
+        chores.extend(executors::end_all(observed));
+    } else {
+        chores.extend(trust::renewals(observed));
+        // A pod that was killed stays until the status has its successor's size.
+        if sizes == before {
+            chores.extend(executors::tend(job, task, batch_job, sizes.executors, observed));
+        }
+        running = executors::members(&observed.executors).len();
+        if task.resources.max_instances > 0 {
+            verdict = executors::held_up(observed, running, verdict);
+        }
+    }
+    Plan { chores, ..Verdict { pods: sizes.status(task, running), ..verdict }.into() }
 }
 
 fn verdict(job: &Job) -> Option<Verdict> {
@@ -98,7 +152,7 @@ pub(crate) fn fits_a_cluster(spec: &JobSpec, task: &Task) -> Result<(), String> 
     }
     if let Store::Folder(_) = task.storage.store {
         return Err(
-            "spec.storage.url: a folder would vanish with the pod; use s3://, gs:// or az://"
+            "spec.storage.url: a folder would vanish with the pod, and no other pod would see it; use s3://, gs:// or az://"
                 .into(),
         );
     }

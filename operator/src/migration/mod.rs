@@ -4,15 +4,15 @@
 mod tests;
 
 use jiff::Timestamp;
+use kube::ResourceExt;
 use kube::core::DeserializeGuard;
-use kube::{Client, ResourceExt};
 use lakelift_crds::status::{MigrationStatus, Phase, StepStatus};
 use lakelift_crds::{Job, Migration};
 
 use crate::Settings;
 use crate::children::{is_owned, labelled, metadata, to_delete};
 use crate::job::{fits_a_cluster, has_ended};
-use crate::reconcile::{Parent, Plan};
+use crate::reconcile::{Context, Parent, Plan};
 use crate::verdict::Verdict;
 
 /// A step: the Job that it should have, and what that Job says if it exists.
@@ -32,8 +32,8 @@ impl Parent for Migration {
     type Observed = Vec<Job>;
     type Status = MigrationStatus;
 
-    async fn observe(&self, client: &Client) -> kube::Result<Vec<Job>> {
-        let jobs = labelled::<DeserializeGuard<Job>>(client, self).await?.into_iter();
+    async fn observe(&self, context: &Context) -> kube::Result<Vec<Job>> {
+        let jobs = labelled::<DeserializeGuard<Job>>(&context.client, self).await?.into_iter();
         Ok(jobs.filter_map(|job| job.0.ok()).filter(|job| is_owned(job, self)).collect())
     }
 

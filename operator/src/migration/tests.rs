@@ -40,7 +40,7 @@ fn steps_run_one_after_another_and_their_rows_add_up() {
     jobs.push(next_job(&migration, &jobs, Phase::Complete));
     assert_eq!(jobs[1].spec.step.name, "b");
 
-    let Plan { verdict, create, delete, again } = plan(&migration, &jobs);
+    let Plan { verdict, create, delete, again, .. } = plan(&migration, &jobs);
     assert_eq!((verdict.phase, verdict.progress.unwrap().rows_read), (Phase::Complete, 20));
     assert_eq!((create, delete, again), (None, vec![], None));
 }

@@ -1,23 +1,29 @@
 //! The verbs that make datasets from datasets: `sql` and `nest`.
 
+mod cut;
+mod helper;
 mod lanes;
 mod nest;
 mod preview;
+mod rows;
+mod spread;
 
-use arrow_schema::Schema;
-use datafusion::execution::SendableRecordBatchStream;
-use datafusion::prelude::{DataFrame, Expr};
-use futures::{Stream, StreamExt, TryStreamExt};
+use std::sync::Arc;
+
+use arrow_schema::SchemaRef;
+use datafusion::logical_expr::LogicalPlan;
 use lakelift_crds::quantity::MIB;
-use lakelift_crds::sql::Sql;
-use lakelift_crds::task::{Derivation, Order, Task};
+use lakelift_crds::task::{Derivation, Nest, Task};
 
-use crate::engine::{Budget, Engine, Form, Inputs, Ordering, failure, ordering};
-use crate::ledger::{Ledger, Unit};
-use crate::output::{DatasetWriter, Group, Target};
+use crate::engine::{Budget, Engine, Form, Inputs, reads_clock};
+use crate::ledger::{Ledger, Names, Unit};
+use crate::output::{DatasetWriter, Target};
 use crate::storage::{Storage, Uploader};
 use crate::{Context, Result, interrupted};
+pub(crate) use helper::{Helper, Part};
+use nest::Family;
 pub use preview::{DerivedColumn, DerivedPlan, QueryResult, query};
+use rows::Destination;
 
 /// The program itself, its threads and the allocator's slack.
 const PROCESS: u64 = 64 * MIB;
@@ -26,7 +32,24 @@ pub(crate) struct Derive<'a> {
     task: &'a Task,
     derivation: &'a Derivation,
     context: &'a Context,
-    inputs: Inputs,
+    storage: Storage,
+    inputs: Arc<Inputs>,
+}
+
+/// A step, checked against its inputs.
+enum Planned<'a> {
+    /// Optimised, and whether the time of planning went into it.
+    Sql(LogicalPlan, bool),
+    Nest(&'a Nest, Family),
+}
+
+impl Planned<'_> {
+    fn schema(&self) -> SchemaRef {
+        match self {
+            Self::Sql(plan, _) => plan.schema().inner().clone(),
+            Self::Nest(_, family) => family.schema.clone(),
+        }
+    }
 }
 
 /// The memory that is left for data.
@@ -46,12 +69,8 @@ impl<'a> Derive<'a> {
         context: &'a Context,
         storage: &Storage,
     ) -> Result<Self> {
-        Ok(Self {
-            task,
-            derivation,
-            context,
-            inputs: Inputs::find(storage, &task.files, derivation.reads(), context).await?,
-        })
+        let inputs = Inputs::find(storage, &task.files, derivation.reads(), context).await?;
+        Ok(Self { task, derivation, context, storage: storage.clone(), inputs: Arc::new(inputs) })
     }
 
     /// What the step reads, as part of its identity.
@@ -59,105 +78,85 @@ impl<'a> Derive<'a> {
         lakelift_crds::digest(&self.inputs.versions)
     }
 
-    /// Returns when the ledger's finished units hold the whole result. They are entered together,
-    /// so a crash before that repeats the step.
-    pub(crate) async fn run(
-        &self,
-        storage: &Storage,
-        ledger: &mut Ledger,
-        identity: &str,
-    ) -> Result<()> {
+    /// Returns when the ledger's finished units hold the whole result.
+    pub(crate) async fn run(&self, ledger: &mut Ledger, identity: &str) -> Result<()> {
+        let destination = self.destination(ledger.names());
+        let (engine, planned) = self.planned(Form::Fast).await?;
+        let writers = self.writers(&planned, &destination)?;
         ledger.start(identity).await?;
-        let earlier: Vec<_> =
-            ledger.state.pending_units().iter().map(|unit| unit.id.clone()).collect();
-        if !earlier.is_empty() {
-            ledger.forget(earlier).await?;
+        let work = async {
+            let mut units = match &self.context.fleet {
+                Some(fleet) => self.spread(fleet, ledger, &engine, &planned).await?,
+                None => {
+                    ledger.keep_only(|_| false).await?;
+                    let work = async |form| self.in_form(form, &destination).await;
+                    ledger.while_claimed(Form::first_that_fits(&self.inputs, work)).await?
+                }
+            };
+            ledger.sweep_buckets(&Default::default()).await;
+            for writer in writers {
+                let all = [ledger.state.pending_units(), &units].concat();
+                units.extend(writer.close_empty(&all).await?);
+            }
+            Ok(units)
+        };
+        let units = self.context.stop.run_until_cancelled(work).await.ok_or_else(interrupted)??;
+        if units.is_empty() { Ok(()) } else { ledger.finish(units).await }
+    }
+
+    async fn planned(&self, form: Form) -> Result<(Engine, Planned<'a>)> {
+        let engine = Engine::new(&self.inputs, budget(self.context, form))?;
+        let planned = match self.derivation {
+            Derivation::Sql(sql) => {
+                let plan = engine.query(sql).await?;
+                Planned::Sql(engine.optimised(&plan)?, reads_clock(&plan))
+            }
+            Derivation::Nest(nest) => Planned::Nest(nest, self.family(nest, &engine).await?),
+        };
+        Ok((engine, planned))
+    }
+
+    /// Does the whole step in this process.
+    async fn in_form(&self, form: Form, destination: &Destination) -> Result<Vec<Unit>> {
+        self.context.meter.update(|progress| progress.rows_read = 0);
+        match self.planned(form).await? {
+            (engine, Planned::Sql(plan, _)) => {
+                Ok(vec![destination.clone().write(engine.run(&plan).await?, engine).await?])
+            }
+            (engine, Planned::Nest(nest, family)) => {
+                let ranges = family.ranges(&engine, &self.context.meter).await?;
+                self.nest(nest, family, ranges, destination, &engine).await
+            }
         }
-        ledger.sweep(&[]).await;
-        let (usable, output) = (usable(self.context), &self.task.output);
+    }
+
+    /// One for each of the step's datasets.
+    fn writers(
+        &self,
+        planned: &Planned<'_>,
+        destination: &Destination,
+    ) -> Result<Vec<DatasetWriter>> {
+        let mut writers = vec![destination.writer(&planned.schema())?];
+        if let Planned::Nest(nest, family) = planned {
+            writers.extend(family.leftover_writers(nest, destination)?.into_iter().flatten());
+        }
+        Ok(writers)
+    }
+
+    fn destination(&self, names: Names) -> Destination {
+        let (usable, output) = (usable(self.context), self.task.output.clone());
         // Each lane has one row group in hand, and may have two waiting.
         let memory = (usable / 8 / budget(self.context, Form::Fast).lanes as u64).min(64 * MIB);
+        let file_bytes = output.target_file_size;
         let target = Target {
-            uploader: Uploader::new(
-                storage.clone(),
-                output.target_file_size,
-                (usable / 24).min(256 * MIB),
-            ),
-            names: ledger.names(),
+            uploader: Uploader::new(self.storage.clone(), file_bytes, (usable / 24).min(256 * MIB)),
+            names,
             compression: output.compression,
-            file_bytes: output.target_file_size,
-            group_bytes: (memory / 2).min(output.target_file_size / 8),
+            file_bytes,
+            group_bytes: (memory / 2).min(file_bytes / 8),
             memory,
         };
-        let work = Form::first_that_fits(&self.inputs, async |form| {
-            self.context.meter.update(|progress| *progress = Default::default());
-            self.attempt(target.clone(), form).await
-        });
-        let units = tokio::select! {
-            units = work => units?,
-            lost = ledger.until_replaced() => return Err(lost),
-            () = self.context.stop.cancelled() => return Err(interrupted()),
-        };
-        ledger.finish(units).await
+        let (meter, cores) = (self.context.meter.clone(), self.context.cores);
+        Destination { step: self.task.name.clone(), output, target, meter, cores }
     }
-
-    async fn attempt(&self, target: Target, form: Form) -> Result<Vec<Unit>> {
-        let engine = Engine::new(&self.inputs, budget(self.context, form))?;
-        match self.derivation {
-            Derivation::Sql(sql) => Ok(vec![self.sql(sql, target, &engine).await?]),
-            Derivation::Nest(nest) => self.nest(nest, target, &engine).await,
-        }
-    }
-
-    async fn sql(&self, sql: &Sql, target: Target, engine: &Engine) -> Result<Unit> {
-        let frame = self.selected(sql, engine).await?;
-        let writer = self.writer(target, frame.schema().inner())?;
-        let streams = engine.run(frame).await?;
-        let threads = self.context.cores / streams.len().max(1);
-        let groups = |rows: SendableRecordBatchStream| {
-            let meter = self.context.meter.clone();
-            let rows = rows.map_err(failure).inspect_ok(move |batch| {
-                meter.update(|progress| progress.rows_read += batch.num_rows() as i64)
-            });
-            writer.grouper(threads).encode(rows).boxed()
-        };
-        let groups = lanes::mixed(streams.into_iter().map(groups));
-        write(writer, groups).await
-    }
-
-    async fn selected(&self, sql: &Sql, engine: &Engine) -> Result<DataFrame> {
-        let frame = engine.query(sql).await?;
-        let columns = frame.schema().columns();
-        let order: Vec<_> = (self.output_order(frame.schema().inner())?.into_iter())
-            .map(|(place, how)| {
-                Expr::Column(columns[place].clone()).sort(!how.descending, how.nulls_first)
-            })
-            .collect();
-        if order.is_empty() { Ok(frame) } else { frame.sort(order).map_err(failure) }
-    }
-
-    /// The order in which rows are written: by partition, and then by `sortBy`.
-    fn output_order(&self, schema: &Schema) -> Result<Ordering> {
-        let output = &self.task.output;
-        let partitions: Vec<_> =
-            output.partition_by.iter().map(|name| Order::ascending(name)).collect();
-        let partitions = ordering(schema, &partitions, "output.partitionBy")?;
-        Ok([partitions, ordering(schema, &output.sort_by, "output.sortBy")?].concat())
-    }
-
-    fn writer(&self, target: Target, schema: &Schema) -> Result<DatasetWriter> {
-        let Task { name, output, .. } = self.task;
-        DatasetWriter::new(target, name.clone(), name.clone(), schema, &output.partition_by)
-    }
-}
-
-async fn write(
-    mut writer: DatasetWriter,
-    groups: impl Stream<Item = Result<Group>>,
-) -> Result<Unit> {
-    let mut groups = std::pin::pin!(groups);
-    while let Some(group) = groups.try_next().await? {
-        writer.append(group).await?;
-    }
-    writer.close().await
 }

@@ -2,13 +2,15 @@
 
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
 use arrow_schema::{FieldRef, Schema};
+use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::physical_plan::displayable;
 use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::sql::Sql;
-use lakelift_crds::task::{self, Derivation};
+use lakelift_crds::task;
 use serde::Serialize;
 
-use super::{Derive, budget, lanes};
+use super::cut::Sharing;
+use super::{Derive, Planned, budget, lanes, rows};
 use crate::engine::{Engine, Form, Inputs, failure};
 use crate::output::lake_field;
 use crate::storage::Storage;
@@ -21,6 +23,10 @@ use crate::{Context, Result, internal, interrupted};
 pub struct DerivedPlan {
     pub columns: Vec<DerivedColumn>,
     pub query_plan: String,
+    /// Into how many parts it is cut, of which a crash costs only those under way.
+    pub units: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uncut_because: Option<&'static str>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -44,23 +50,32 @@ pub struct QueryResult {
 
 impl Derive<'_> {
     pub(crate) async fn preview(&self) -> Result<DerivedPlan> {
-        let engine = Engine::new(&self.inputs, budget(self.context, Form::Fast))?;
-        let (schema, heading, frames) = match self.derivation {
-            Derivation::Sql(sql) => {
-                let frame = self.selected(sql, &engine).await?;
-                (frame.schema().inner().clone(), String::new(), vec![frame])
-            }
-            Derivation::Nest(nest) => {
-                let family = self.family(nest, &engine).await?;
-                let heading = format!("Nest: ranges={}\n", family.range_count(&engine));
-                (family.schema.clone(), heading, family.frames())
-            }
+        let (engine, planned) = self.planned(Form::Fast).await?;
+        let schema = planned.schema();
+        rows::order(&self.task.output, &schema)?;
+        let (mut text, plans) = match &planned {
+            Planned::Sql(plan, _) => (String::new(), vec![plan]),
+            Planned::Nest(_, family) => (
+                format!("Nest: ranges={}\n", family.range_count(&engine)),
+                family.plans().collect(),
+            ),
         };
-        let mut text = heading;
-        for frame in frames {
-            text += &displayable(&*engine.plan(frame).await?).indent(false).to_string();
+        for plan in plans {
+            text += &displayable(&*engine.plan(plan).await?).indent(false).to_string();
         }
-        Ok(DerivedPlan { columns: columns(&schema)?, query_plan: text.trim_end().into() })
+        let executors = self.task.resources.max_instances;
+        let (units, uncut_because) =
+            match (executors > 0).then(|| self.sharing(&engine, &planned, executors)) {
+                Some(Sharing::Cut { units, .. }) => (units, None),
+                Some(Sharing::Whole { why, .. }) => (1, Some(why)),
+                None => (1, Some("it has no executors")),
+            };
+        Ok(DerivedPlan {
+            columns: columns(&schema)?,
+            query_plan: text.trim_end().into(),
+            units,
+            uncut_because,
+        })
     }
 }
 
@@ -84,9 +99,10 @@ pub async fn query(
         Inputs::find(&Storage::open(storage, context)?, files, sql.reads.clone(), context).await?;
     let answer = Form::first_that_fits(&inputs, async |form| {
         let engine = Engine::new(&inputs, budget(context, form))?;
-        let frame = engine.query(sql).await?.limit(0, Some(most_rows + 1)).map_err(failure)?;
-        let columns = frame.schema().fields().iter().map(|field| field.name().clone()).collect();
-        let streams = engine.run(frame).await?.into_iter();
+        let plan = LogicalPlanBuilder::from(engine.query(sql).await?).limit(0, Some(most_rows + 1));
+        let plan = engine.optimised(&plan.and_then(LogicalPlanBuilder::build).map_err(failure)?)?;
+        let columns = plan.schema().fields().iter().map(|field| field.name().clone()).collect();
+        let streams = engine.run(&plan).await?.into_iter();
         let mut batches = lanes::mixed(streams.map(|rows| rows.map_err(failure).boxed()));
         let mut rows = Vec::new();
         while let Some(batch) = batches.try_next().await? {

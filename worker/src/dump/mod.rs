@@ -5,6 +5,7 @@
 
 mod budget;
 mod draft;
+mod lease;
 mod plan;
 mod planner;
 mod policy;
@@ -16,6 +17,7 @@ mod recorder;
 mod resume;
 mod seat;
 mod select;
+mod spread;
 mod throttle;
 mod verify;
 
@@ -26,22 +28,22 @@ use futures::future::join_all;
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::spec::Consistency;
 use lakelift_crds::task::{self, Task};
-use tokio::task::JoinSet;
 
 use crate::backoff::backoff;
 use crate::ledger::{Ledger, Names, files};
 use crate::output::Format;
-use crate::source::{self, Endpoint, Setup, Source, Table};
+use crate::source::{self, Endpoint, Range, Setup, Source, Table, Ticket};
 use crate::step::totals;
 use crate::storage::{Storage, Uploader};
-use crate::{Context, Result, internal, interrupted};
+use crate::{Context, Fleet, Result, interrupted};
 use budget::Budget;
 use draft::{Destination, Draft, Drafts};
+pub(crate) use lease::{Catalog, Lease};
 #[cfg(test)]
 pub(crate) use planner::plan_table;
 pub use preview::{ColumnPlan, ForeignKey, TablePlan, TableSurvey};
 use queue::Queue;
-use reader::{Reader, Shared, Work};
+use reader::{Shared, Work};
 use resume::Coverage;
 use seat::{Crew, Seat};
 use throttle::Throttle;
@@ -73,6 +75,29 @@ struct Run<'a> {
     setbacks: u32,
     /// The rows that the latest pass did not have to read again.
     kept_rows: u64,
+    /// The executors, unless the driver reads by itself.
+    fleet: Option<&'a Fleet>,
+}
+
+/// What a pass has to read.
+struct Remainder {
+    tables: Vec<Table>,
+    /// For each table.
+    ranges: Vec<Vec<Range>>,
+    /// The folders of those that have a file already.
+    with_file: HashSet<String>,
+    instant: Option<String>,
+}
+
+/// How one process reads and writes.
+struct Terms<'a> {
+    storage: &'a Storage,
+    names: Names,
+    file_bytes: u64,
+    throttle: Arc<Throttle>,
+    setbacks: u32,
+    /// Open files to go on with.
+    drafts: &'a mut Vec<Draft>,
 }
 
 impl<'a> Dump<'a> {
@@ -103,6 +128,7 @@ impl<'a> Dump<'a> {
             passes: 0,
             setbacks: 0,
             kept_rows: 0,
+            fleet: self.fleet(),
         };
         let (mut most_kept, mut fruitless) = (0, 0);
         loop {
@@ -139,17 +165,17 @@ impl<'a> Dump<'a> {
             .as_ref()
             .filter(|pending| run.passes == 0 && pending.identity == run.identity);
         let earlier = pending.and_then(|pending| Coverage::of(pending.units.last()?)?.instant);
+        let sessions = if run.fleet.is_some() { 1 } else { self.spec.connection.max_sessions };
         let (source, mut seats, budget) =
-            self.seats(self.spec.connection.max_sessions, earlier, run.passes > 0)?;
-        let prepared = self.prepare(run, &mut seats, budget);
+            self.seats(sessions, earlier, Ticket::new(), run.passes > 0)?;
+        let prepared = self.prepare(run, &mut seats);
         let prepared = self.context.stop.run_until_cancelled(prepared).await;
-        let ending = match prepared.unwrap_or_else(|| Err(interrupted())) {
-            Ok((shared, finished)) => self.read(run, seats, shared, finished).await,
-            Err(failure) => {
-                join_all(seats.iter_mut().map(Seat::leave)).await;
-                Err(failure)
-            }
+        let ending = match (prepared.unwrap_or_else(|| Err(interrupted())), run.fleet) {
+            (Ok(left), None) => self.read(run, std::mem::take(&mut seats), left, budget).await,
+            (Ok(left), Some(fleet)) => self.spread(run, fleet, &*source, &mut seats[0], left).await,
+            (Err(failure), _) => Err(failure),
         };
+        join_all(seats.iter_mut().map(Seat::leave)).await;
         source.close().await;
         match ending {
             Err(lost)
@@ -186,6 +212,7 @@ impl<'a> Dump<'a> {
         &self,
         sessions: usize,
         earlier: Option<String>,
+        ticket: Ticket,
         was_reached: bool,
     ) -> Result<(Arc<dyn Source>, Vec<Seat>, Budget)> {
         let (meter, stall_timeout) = (self.context.meter.clone(), self.spec.stall_timeout);
@@ -195,6 +222,7 @@ impl<'a> Dump<'a> {
             sessions: budget.sessions,
             stall_timeout,
             earlier,
+            ticket,
             meter: meter.clone(),
         };
         let source = source::open(&self.endpoint, setup)?;
@@ -208,19 +236,14 @@ impl<'a> Dump<'a> {
         sessions: usize,
         work: impl AsyncFnOnce(&mut [Seat], &Budget) -> Result<T>,
     ) -> Result<T> {
-        let (source, mut seats, budget) = self.seats(sessions, None, false)?;
+        let (source, mut seats, budget) = self.seats(sessions, None, Ticket::new(), false)?;
         let ending = self.context.stop.run_until_cancelled(work(&mut seats, &budget)).await;
         join_all(seats.iter_mut().map(Seat::leave)).await;
         source.close().await;
         ending.unwrap_or_else(|| Err(interrupted()))
     }
 
-    async fn prepare(
-        &self,
-        run: &mut Run<'_>,
-        seats: &mut [Seat],
-        budget: Budget,
-    ) -> Result<(Arc<Shared>, recorder::Finished)> {
+    async fn prepare(&self, run: &mut Run<'_>, seats: &mut [Seat]) -> Result<Remainder> {
         let meter = &self.context.meter;
         let tables = plan::tables(&mut seats[0], &self.task.name, self.spec, meter).await?;
         let instant = seats[0].session().await?.instant();
@@ -243,42 +266,46 @@ impl<'a> Dump<'a> {
             progress.rows_reused = reused.flat_map(|unit| &unit.files).map(|f| f.rows as i64).sum();
             progress.rows_estimated = tables.iter().map(|table| table.rows as i64).sum();
         });
+        let with_file = units.iter().filter(|unit| !unit.files.is_empty());
+        let with_file = with_file.map(|unit| unit.folder.clone()).collect();
+        Ok(Remainder { tables, ranges: left, with_file, instant })
+    }
 
+    /// What the readers of some ranges share, and the units that they finish.
+    fn shared(
+        &self,
+        left: Remainder,
+        budget: Budget,
+        terms: Terms<'_>,
+    ) -> Result<(Arc<Shared>, recorder::Finished)> {
         let (sender, finished) = futures::channel::mpsc::unbounded();
-        let target = self.task.output.target_file_size;
         let destination = Arc::new(Destination {
-            uploader: Uploader::new(run.storage.clone(), target, budget.uploads),
-            names: run.names.clone(),
-            full_at: target - budget.group_bytes / 2,
-            instant,
+            uploader: Uploader::new(terms.storage.clone(), terms.file_bytes, budget.uploads),
+            names: terms.names,
+            full_at: terms.file_bytes - budget.group_bytes / 2,
+            instant: left.instant,
             finished: sender,
         });
-        let has_file: HashSet<_> =
-            units.iter().filter(|u| !u.files.is_empty()).map(|u| &u.folder).collect();
         let mut work = |table: Table| {
             let format = Format::new(table.schema(), self.task.output.compression)?;
-            let open = run.drafts.extract_if(.., |draft| draft.folder() == table.folder).collect();
-            let drafts = Drafts::new(
-                &table,
-                format,
-                destination.clone(),
-                open,
-                has_file.contains(&table.folder),
-            );
+            let open =
+                terms.drafts.extract_if(.., |draft| draft.folder() == table.folder).collect();
+            let has_file = left.with_file.contains(&table.folder);
+            let drafts = Drafts::new(&table, format, destination.clone(), open, has_file);
             Ok(Work::new(table, drafts))
         };
         let shared = Shared {
-            work: tables.into_iter().map(&mut work).collect::<Result<_>>()?,
-            queue: Queue::new(left),
+            work: left.tables.into_iter().map(&mut work).collect::<Result<_>>()?,
+            queue: Queue::new(left.ranges),
             limits: budget.batch_limits(&self.spec.connection),
             chunk_rows: self.chunk_rows(budget.sessions),
             budget,
-            setbacks: run.setbacks,
+            setbacks: terms.setbacks,
             on_unrepresentable: self.spec.on_unrepresentable,
             cores: self.context.cores,
             reading: 0.into(),
-            throttle: run.throttle.clone(),
-            meter: meter.clone(),
+            throttle: terms.throttle,
+            meter: self.context.meter.clone(),
             destination,
         };
         Ok((Arc::new(shared), finished))
@@ -288,26 +315,20 @@ impl<'a> Dump<'a> {
         &self,
         run: &mut Run<'_>,
         seats: Vec<Seat>,
-        shared: Arc<Shared>,
-        finished: recorder::Finished,
+        left: Remainder,
+        budget: Budget,
     ) -> Result<()> {
-        let halt = self.context.stop.child_token();
-        let reading = async {
-            let mut ending = shared.close_idle_tables().await;
-            let mut readers = JoinSet::new();
-            for seat in seats {
-                readers.spawn(Reader::new(shared.clone()).run(seat, halt.clone()));
-            }
-            loop {
-                if ending.is_err() {
-                    halt.cancel();
-                }
-                let Some(joined) = readers.join_next().await else { break };
-                ending = ending.and(joined.map_err(internal).flatten());
-            }
-            shared.destination.finished.close_channel();
-            ending
+        let terms = Terms {
+            storage: run.storage,
+            names: run.names.clone(),
+            file_bytes: self.task.output.target_file_size,
+            throttle: run.throttle.clone(),
+            setbacks: run.setbacks,
+            drafts: &mut run.drafts,
         };
+        let (shared, finished) = self.shared(left, budget, terms)?;
+        let halt = self.context.stop.child_token();
+        let reading = shared.clone().read(seats, &halt);
         let recording = async {
             let recorded = recorder::record(finished, run.ledger, &self.context.meter).await;
             recorded.inspect_err(|_| halt.cancel())

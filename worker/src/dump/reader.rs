@@ -8,6 +8,7 @@ use arrow_array::types::Int32Type;
 use futures::{FutureExt, StreamExt};
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::spec::OnUnrepresentable;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
@@ -21,7 +22,7 @@ use super::throttle::Throttle;
 use crate::output::{Encoder, GROUP_ROWS, RowGroup};
 use crate::source::{BatchLimits, Scan, Table, Tally};
 use crate::values::Batch;
-use crate::{Meter, Result};
+use crate::{Meter, Result, internal};
 
 /// How often ranges are halved for snapshots that are lost before one can be read.
 const MOST_HALVINGS: u32 = 6;
@@ -46,8 +47,30 @@ pub(super) struct Shared {
 }
 
 impl Shared {
+    /// Reads until the queue is empty or `halt` is cancelled, which a failure does too.
+    pub(super) async fn read(
+        self: Arc<Self>,
+        seats: Vec<Seat>,
+        halt: &CancellationToken,
+    ) -> Result<()> {
+        let mut ending = self.close_idle_tables().await;
+        let mut readers = JoinSet::new();
+        for seat in seats {
+            readers.spawn(Reader::new(self.clone()).run(seat, halt.clone()));
+        }
+        loop {
+            if ending.is_err() {
+                halt.cancel();
+            }
+            let Some(joined) = readers.join_next().await else { break };
+            ending = ending.and(joined.map_err(internal).flatten());
+        }
+        self.destination.finished.close_channel();
+        ending
+    }
+
     /// Closes the files of tables that have nothing left to read.
-    pub(super) async fn close_idle_tables(&self) -> Result<()> {
+    async fn close_idle_tables(&self) -> Result<()> {
         for (_, work) in
             self.work.iter().enumerate().filter(|(table, _)| !self.queue.has_work(*table))
         {
@@ -73,7 +96,7 @@ impl Work {
     }
 }
 
-pub(super) struct Reader {
+struct Reader {
     shared: Arc<Shared>,
     /// The table of all that is in hand.
     table: usize,
@@ -90,12 +113,12 @@ pub(super) struct Reader {
 }
 
 impl Reader {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
+    fn new(shared: Arc<Shared>) -> Self {
         let (haul, tally, sql) = Default::default();
         Self { shared, table: 0, encoder: None, haul, borrowed: None, tally, sql }
     }
 
-    pub(super) async fn run(mut self, mut seat: Seat, halt: CancellationToken) -> Result<()> {
+    async fn run(mut self, mut seat: Seat, halt: CancellationToken) -> Result<()> {
         let done = self.shared.queue.done.clone();
         let ending =
             halt.run_until_cancelled(done.run_until_cancelled(self.serve(&mut seat))).await;

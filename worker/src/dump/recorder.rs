@@ -5,7 +5,7 @@ use futures::channel::mpsc::UnboundedReceiver;
 use futures::future::BoxFuture;
 
 use crate::ledger::{Ledger, Unit};
-use crate::step::totals;
+use crate::step::enter;
 use crate::{Meter, Result};
 
 const MOST_AT_ONCE: usize = 256;
@@ -22,14 +22,6 @@ pub(super) async fn record(finished: Finished, ledger: &mut Ledger, meter: &Mete
             lost = ledger.until_replaced() => return Err(lost),
         };
         let Some(results) = results else { return Ok(()) };
-        let units = results.into_iter().collect::<Result<Vec<_>>>()?;
-        let added = totals(&units);
-        ledger.finish(units).await?;
-        meter.update(|progress| {
-            progress.rows_written += added.rows_written;
-            progress.values_nulled += added.values_nulled;
-            progress.files += added.files;
-            progress.bytes += added.bytes;
-        });
+        enter(results.into_iter().collect::<Result<_>>()?, ledger, meter).await?;
     }
 }

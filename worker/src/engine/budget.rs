@@ -54,6 +54,10 @@ impl Budget {
     pub(crate) fn buckets(self, bytes: u64) -> usize {
         let size = GOOD_BUCKET.min(self.lane_bytes() / 16);
         let size = if self.form == Form::Fast { size } else { size / 4 };
-        (bytes as usize).div_ceil(size).min(self.scatter_bytes() / LEAST_CHUNK).max(1)
+        (bytes as usize).div_ceil(size).min(self.most_buckets()).max(1)
+    }
+
+    pub(crate) fn most_buckets(self) -> usize {
+        self.scatter_bytes() / LEAST_CHUNK
     }
 }

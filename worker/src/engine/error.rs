@@ -1,6 +1,7 @@
 //! Turns the engine's error into one clear message.
 
 use std::error::Error;
+use std::fmt;
 use std::io::{self, ErrorKind};
 
 use datafusion::error::DataFusionError;
@@ -17,6 +18,9 @@ pub(crate) fn failure(error: DataFusionError) -> Failure {
     if let Some(own) = causes().find_map(|cause| cause.downcast_ref::<Failure>()) {
         return own.clone();
     }
+    if let Some(own) = causes().find_map(|cause| Carried::within(&cause.to_string())) {
+        return own;
+    }
     if let Some(store) = causes().find_map(|cause| cause.downcast_ref::<object_store::Error>()) {
         return crate::storage::explain("read", "an input", store);
     }
@@ -25,7 +29,7 @@ pub(crate) fn failure(error: DataFusionError) -> Failure {
         cause.downcast_ref::<io::Error>().is_some_and(|io| io.kind() == ErrorKind::StorageFull)
     };
     if causes().any(is_full) || root.to_string().contains("No space left") {
-        return scratch_failure(&ErrorKind::StorageFull.into());
+        return scratch_failure(ErrorKind::StorageFull.into());
     }
     match root {
         DataFusionError::ResourcesExhausted(cause) => Reason::OutOfMemory.because(format!(
@@ -45,14 +49,34 @@ pub(crate) fn failure(error: DataFusionError) -> Failure {
 
 /// Carries a failure of ours through the engine.
 pub(crate) fn carried(failure: Failure) -> DataFusionError {
-    DataFusionError::External(failure.into())
+    DataFusionError::External(Box::new(Carried(failure)))
 }
+
+/// Only an error's text passes from one executor to another, so that holds all of it.
+#[derive(Debug)]
+struct Carried(Failure);
+
+impl Carried {
+    const MARK: &str = "\0failure";
+
+    fn within(text: &str) -> Option<Failure> {
+        serde_json::Deserializer::from_str(text.split_once(Self::MARK)?.1).into_iter().next()?.ok()
+    }
+}
+
+impl fmt::Display for Carried {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", Self::MARK, serde_json::to_string(&self.0).map_err(|_| fmt::Error)?)
+    }
+}
+
+impl Error for Carried {}
 
 pub(super) fn of_scratch(error: io::Error) -> DataFusionError {
-    carried(scratch_failure(&error))
+    carried(scratch_failure(error))
 }
 
-fn scratch_failure(error: &io::Error) -> Failure {
+pub(super) fn scratch_failure(error: io::Error) -> Failure {
     let scratch = std::env::temp_dir();
     let scratch = scratch.display();
     match error.kind() {

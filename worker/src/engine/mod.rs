@@ -2,6 +2,7 @@
 
 pub(crate) mod buckets;
 mod budget;
+pub(crate) mod distributed;
 mod error;
 mod inputs;
 mod logical;
@@ -16,24 +17,31 @@ use std::sync::Arc;
 use arrow_schema::{Schema, SortOptions};
 use datafusion::catalog::MemorySchemaProvider;
 use datafusion::common::TableReference;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder, TaskContext};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{ExecutionPlan, execute_stream_partitioned};
-use datafusion::prelude::{DataFrame, SQLOptions, SessionConfig, SessionContext};
+use datafusion::prelude::{SQLOptions, SessionConfig, SessionContext};
 use lakelift_crds::did_you_mean;
 use lakelift_crds::report::Reason;
 use lakelift_crds::sql::{DatasetName, Sql};
 use lakelift_crds::task::Order;
+use serde::{Deserialize, Serialize};
 
 use crate::{Result, internal};
 pub(crate) use budget::Budget;
 pub(crate) use error::{carried, failure};
 pub(crate) use inputs::Inputs;
-pub(crate) use physical::{Plan, stream_of};
+pub(crate) use logical::{Leaf, reads_clock};
+pub(crate) use physical::{Plan, by_hash, stream_of};
 use sizes::Widths;
 
 /// How many spilled runs one merge reads at once. With no limit, it takes all free memory.
@@ -43,8 +51,31 @@ const CATALOG: &str = "datafusion";
 /// The places of the columns to sort by, and how.
 pub(crate) type Ordering = Vec<(usize, SortOptions)>;
 
+/// One of several equal parts of a table.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Share {
+    pub(crate) index: usize,
+    pub(crate) count: usize,
+}
+
+impl Share {
+    /// Makes a plan read this part of its tables.
+    pub(crate) fn of(self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        let shared = plan.transform_up(|mut node| {
+            if let LogicalPlan::TableScan(scan) = &mut node
+                && let Some(table) =
+                    source_as_provider(&scan.source)?.downcast_ref::<table::DatasetTable>()
+            {
+                scan.source = provider_as_source(Arc::new(table.share(self)));
+            }
+            Ok(Transformed::yes(node))
+        });
+        Ok(shared.map_err(failure)?.data)
+    }
+}
+
 /// The forms that a plan can take, fastest first. Each needs less memory than the one before.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Form {
     Fast,
     /// Nothing is broadcast, buckets are smaller, and totals that cannot spill come from joins.
@@ -97,6 +128,9 @@ impl Engine {
             physical::Sides { widths: widths.clone(), broadcast_bytes: budget.broadcast_bytes() };
         let choice = rules.iter().position(|rule| rule.name() == "join_selection");
         rules.insert(choice.unwrap_or(0), Arc::new(sides));
+        for rule in rules.iter_mut().filter(|rule| rule.name().starts_with("FilterPushdown")) {
+            *rule = Arc::new(physical::Fenced(rule.clone()));
+        }
         let state = SessionStateBuilder::new_with_default_features()
             .with_config(settings(budget, inputs.widest_rows()))
             .with_runtime_env(runtime.build_arc().map_err(failure)?)
@@ -116,44 +150,80 @@ impl Engine {
         Ok(Self { session, budget, widths })
     }
 
-    pub(crate) async fn query(&self, sql: &Sql) -> Result<DataFrame> {
+    pub(crate) async fn query(&self, sql: &Sql) -> Result<LogicalPlan> {
         let plan = self.session.state().create_logical_plan(&sql.text).await.map_err(failure)?;
         let read_only = SQLOptions::new()
             .with_allow_ddl(false)
             .with_allow_dml(false)
             .with_allow_statements(false);
         read_only.verify_plan(&plan).map_err(failure)?;
-        let plan = logical::prepare(plan, self.budget.form).map_err(failure)?;
-        Ok(DataFrame::new(self.session.state(), plan))
+        logical::prepare(plan, self.budget.form).map_err(failure)
     }
 
-    pub(crate) async fn dataset(&self, name: &DatasetName) -> Result<DataFrame> {
-        self.session.table(reference(name)).await.map_err(failure)
+    pub(crate) async fn dataset(&self, name: &DatasetName) -> Result<LogicalPlan> {
+        Ok(self.session.table(reference(name)).await.map_err(failure)?.into_unoptimized_plan())
     }
 
-    /// A plan that can run once.
-    pub(crate) async fn plan(&self, frame: DataFrame) -> Result<Plan> {
-        let plan = frame.create_physical_plan().await.map_err(failure)?;
-        physical::fit(plan, self.budget, &self.widths).map_err(failure)
+    pub(crate) fn optimised(&self, plan: &LogicalPlan) -> Result<LogicalPlan> {
+        self.session.state().optimize(plan).map_err(failure)
+    }
+
+    /// Takes a plan that was optimised for the fastest form.
+    pub(crate) fn in_own_form(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
+        match self.budget.form {
+            Form::Fast => Ok(plan),
+            _ => self.optimised(&logical::totals_by_join(plan).map_err(failure)?),
+        }
+    }
+
+    /// A guess at the bytes in the columns that an optimised plan reads.
+    pub(crate) fn scanned_bytes(&self, plan: &LogicalPlan) -> u64 {
+        logical::scanned_bytes(plan, &self.widths)
+    }
+
+    /// How an optimised plan is cut into so many buckets, or why it cannot be.
+    pub(crate) fn cut(
+        &self,
+        plan: &LogicalPlan,
+        buckets: usize,
+    ) -> Result<Vec<Leaf>, &'static str> {
+        // What every bucket reads whole adds at most a quarter to the work.
+        let small_bytes = self.scanned_bytes(plan) / 4 / buckets as u64;
+        logical::Cutter { widths: &self.widths, buckets, small_bytes }.leaves(plan, None)
+    }
+
+    /// Takes an optimised plan, and gives one that can run once.
+    pub(crate) async fn plan(&self, plan: &LogicalPlan) -> Result<Plan> {
+        let state = self.session.state();
+        let plan =
+            state.query_planner().create_physical_plan(plan, &state).await.map_err(failure)?;
+        let bytes = physical::scanned_bytes(&plan, &self.widths);
+        physical::fit(plan, self.budget, bytes).map_err(failure)
     }
 
     /// Rows in an order come in one stream. Streams must be read side by side.
-    pub(crate) async fn run(&self, frame: DataFrame) -> Result<Vec<SendableRecordBatchStream>> {
-        execute_stream_partitioned(self.plan(frame).await?, self.context()).map_err(failure)
+    pub(crate) async fn run(&self, plan: &LogicalPlan) -> Result<Vec<SendableRecordBatchStream>> {
+        execute_stream_partitioned(self.plan(plan).await?, self.context()).map_err(failure)
     }
 
-    /// Spills as it must.
+    /// Takes one stream or more, and at least one column to sort by. Spills as it must.
     pub(crate) fn sorted(
         &self,
-        rows: SendableRecordBatchStream,
+        streams: Vec<SendableRecordBatchStream>,
         order: &Ordering,
     ) -> Result<SendableRecordBatchStream> {
+        let rows = UnionExec::try_new(streams.into_iter().map(physical::given).collect())
+            .map_err(failure)?;
         let schema = rows.schema();
         let order = order.iter().map(|&(place, options)| {
             PhysicalSortExpr::new(Arc::new(Column::new(schema.field(place).name(), place)), options)
         });
-        let Some(order) = LexOrdering::new(order) else { return Ok(rows) };
-        SortExec::new(order, physical::given(rows)).execute(0, self.context()).map_err(failure)
+        let order =
+            LexOrdering::new(order).ok_or_else(|| internal("there is nothing to sort by"))?;
+        let runs = SortExec::new(order.clone(), rows).with_preserve_partitioning(true);
+        SortPreservingMergeExec::new(order, Arc::new(runs))
+            .execute(0, self.context())
+            .map_err(failure)
     }
 
     pub(crate) fn context(&self) -> Arc<TaskContext> {

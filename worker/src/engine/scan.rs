@@ -22,6 +22,7 @@ use datafusion::physical_plan::execution_plan::apply_expression_roots;
 use datafusion::physical_plan::filter_pushdown::{FilterPushdownPropagation, PushedDown};
 use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{DisplayFormatType, Partitioning};
+use datafusion_distributed::DistributedTaskContext;
 use futures::TryStreamExt;
 
 use super::{carried, stream_of};
@@ -109,7 +110,12 @@ impl DataSource for WholeFiles {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> EngineResult<SendableRecordBatchStream> {
-        let files = self.groups[partition].clone();
+        // Every task of a distributed stage has the whole list, and reads its own part of it.
+        let task = DistributedTaskContext::from_ctx(&context);
+        let files = self.groups[partition].iter().enumerate();
+        let files =
+            files.filter(|(place, _)| (partition + place) % task.task_count == task.task_index);
+        let files: Vec<_> = files.map(|(_, file)| file.clone()).collect();
         let scan = Self { groups: Vec::new(), ..self.clone() };
         // Not before the first batch is asked for: only then does a join know its keys.
         let start = async move {
@@ -118,7 +124,7 @@ impl DataSource for WholeFiles {
             stream.spawn_blocking(move || {
                 let send = |batch| sender.blocking_send(Ok(batch)).is_ok();
                 let batch_rows = context.session_config().batch_size();
-                scan.read(files.files(), batch_rows, send).map_err(carried)
+                scan.read(&files, batch_rows, send).map_err(carried)
             });
             EngineResult::<_>::Ok(stream.build())
         };

@@ -24,9 +24,9 @@ use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore};
 use parquet::errors::ParquetError;
 
-use super::failure;
 use super::scan::WholeFiles;
 use super::sizes::{self, Columns};
+use super::{Plan, Share, failure};
 use crate::files::{Listing, Reader};
 use crate::ledger::{DataFile, Unit};
 use crate::output::{StoredFile, hive};
@@ -34,6 +34,7 @@ use crate::storage::Storage;
 use crate::values::ColumnType;
 use crate::{Result, internal};
 
+#[derive(Clone)]
 pub(super) struct DatasetTable {
     storage: Storage,
     /// The storage's name in the engine.
@@ -96,7 +97,10 @@ impl DatasetTable {
             StoredFile { storage: storage.clone(), path: sample.path.clone(), size: sample.bytes };
         let footer =
             stored.open().await.map_err(|error| unreadable(&storage.url(&sample.path), error))?;
-        let partition_by = units.first().map_or(&[][..], |unit| &unit.partition_by);
+        let partition_by = units
+            .iter()
+            .find(|unit| !unit.files.is_empty())
+            .map_or(&[][..], |unit| &unit.partition_by);
         let partitions: Vec<_> = (partition_by.iter())
             .map(|column| {
                 Arc::new(Field::new(
@@ -139,6 +143,63 @@ impl DatasetTable {
 
     pub(super) fn objects(&self) -> Result<Arc<dyn ObjectStore>> {
         self.storage.objects()
+    }
+
+    /// One of `count` parts of equal size. A large Parquet file may be in several, by row groups.
+    pub(super) fn share(&self, Share { index, count }: Share) -> Self {
+        let size = |file: &PartitionedFile| u128::from(file.object_meta.size.max(1));
+        let total: u128 = self.files.iter().map(|(file, _)| size(file)).sum();
+        let [from, to] = [index, index + 1].map(|end| total * end as u128 / count as u128);
+        let (mut files, mut start) = (Vec::new(), 0);
+        for (file, rows) in &self.files {
+            let (first, last) = (from.max(start), to.min(start + size(file)));
+            if self.is_read_whole(file) {
+                files.extend((from..to).contains(&start).then(|| (file.clone(), *rows)));
+            } else if first < last {
+                let part = file.clone().with_range((first - start) as i64, (last - start) as i64);
+                files.push((part, (u128::from(*rows) * (last - first) / size(file)) as u64));
+            }
+            start += size(file);
+        }
+        Self { files, ..self.clone() }
+    }
+
+    pub(super) fn locations(&self) -> impl Iterator<Item = &Path> {
+        self.files.iter().map(|(file, _)| &file.object_meta.location)
+    }
+
+    pub(super) fn is_read_by(&self, scan: &WholeFiles) -> bool {
+        self.reader.as_ref().is_some_and(|reader| Arc::ptr_eq(reader, &scan.reader))
+    }
+
+    /// A scan of the files and columns at these places.
+    pub(super) fn scan_of(&self, groups: &[Vec<usize>], columns: &[usize]) -> Option<Plan> {
+        let group = |places: &Vec<usize>| {
+            places
+                .iter()
+                .map(|&place| Some(self.files.get(place)?.0.clone()))
+                .collect::<Option<_>>()
+                .map(FileGroup::new)
+        };
+        let schema = Arc::new(self.schema.table_schema().project(columns).ok()?);
+        self.whole(
+            groups.iter().map(group).collect::<Option<_>>()?,
+            Statistics::new_unknown(&schema),
+            schema,
+        )
+    }
+
+    fn whole(
+        &self,
+        groups: Vec<FileGroup>,
+        statistics: Statistics,
+        schema: SchemaRef,
+    ) -> Option<Plan> {
+        let (reader, partitions) =
+            (self.reader.clone()?, self.schema.table_partition_cols().clone());
+        let scan =
+            WholeFiles { reader, groups, schema, partitions, statistics, pruning: Vec::new() };
+        Some(DataSourceExec::from_data_source(scan))
     }
 
     fn is_read_whole(&self, file: &PartitionedFile) -> bool {
@@ -246,15 +307,9 @@ impl TableProvider for DatasetTable {
         };
         let schema = datafusion::common::project_schema(self.schema.table_schema(), projection)?;
         let mut scans = Vec::<Arc<dyn ExecutionPlan>>::new();
-        if let Some(reader) = self.reader.clone().filter(|_| !whole.is_empty()) {
-            scans.push(DataSourceExec::from_data_source(WholeFiles {
-                reader,
-                statistics: statistics(&schema, &whole),
-                pruning: Vec::new(),
-                groups: groups(whole),
-                schema: schema.clone(),
-                partitions: self.schema.table_partition_cols().clone(),
-            }));
+        if !whole.is_empty() {
+            let known = statistics(&schema, &whole);
+            scans.extend(self.whole(groups(whole), known, schema.clone()));
         }
         if !in_parts.is_empty() {
             let options = datafusion::config::TableParquetOptions {

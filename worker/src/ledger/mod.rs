@@ -15,7 +15,7 @@ use serde::Deserialize;
 
 use crate::storage::{CONCURRENCY, OWN_FOLDER, Storage, file_name};
 use crate::{Meter, Result, internal};
-pub(crate) use names::Names;
+pub(crate) use names::{Loan, Names};
 pub(crate) use publish::Standing;
 pub(crate) use record::{DataFile, FORMAT, PartitionColumn, Unit, files};
 use record::{Entry, Record};
@@ -23,6 +23,11 @@ use state::State;
 
 /// How soon a replaced run notices, and so stops its work.
 const CLAIM_CHECK: std::time::Duration = std::time::Duration::from_secs(2);
+
+/// Where a step that is cut into buckets keeps them until it is done.
+pub(crate) fn buckets_folder(step: &str) -> String {
+    format!("{OWN_FOLDER}/buckets/{step}")
+}
 
 pub(crate) struct Ledger {
     storage: Storage,
@@ -159,6 +164,17 @@ impl Ledger {
         }
     }
 
+    /// Does work, unless another run takes over first.
+    pub(crate) async fn while_claimed<T>(
+        &self,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        tokio::select! {
+            done = work => done,
+            lost = self.until_replaced() => Err(lost),
+        }
+    }
+
     /// Begins a version, or goes on with the one that an earlier run began.
     ///
     /// A run calls this only once it can do work, so that a slip in the manifest does not cost the
@@ -181,6 +197,17 @@ impl Ledger {
     /// Forgets finished units. The next sweep discards their files.
     pub(crate) async fn forget(&mut self, units: Vec<String>) -> Result<()> {
         self.append(Record::Dropped { units }).await
+    }
+
+    /// Forgets the finished units that do not pass, and discards their files.
+    pub(crate) async fn keep_only(&mut self, passes: impl Fn(&Unit) -> bool) -> Result<()> {
+        let others = self.state.pending_units().iter().filter(|unit| !passes(unit));
+        let others: Vec<_> = others.map(|unit| unit.id.clone()).collect();
+        if !others.is_empty() {
+            self.forget(others).await?;
+        }
+        self.sweep(&[]).await;
+        Ok(())
     }
 
     /// Names for this run's files and units.

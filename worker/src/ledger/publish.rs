@@ -6,6 +6,7 @@ use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::report::{Failure, Reason};
 
+use super::names::BUCKETS;
 use super::record::{DataFile, Record, Unit, Version};
 use super::state::Stage;
 use super::{Ledger, files};
@@ -199,6 +200,23 @@ impl Ledger {
             self.forget(lost.into_iter().collect()).await?;
         }
         Ok(count)
+    }
+
+    /// Deletes the step's buckets, but for those named. It only frees space too.
+    pub(crate) async fn sweep_buckets(&self, kept: &HashSet<&str>) {
+        let (folder, names) = (super::buckets_folder(&self.step), self.names());
+        let swept = async {
+            self.storage
+                .sweep(&folder, |name| names.is_ours(name) && name.ends_with(BUCKETS))
+                .await?;
+            let present = self.storage.list(&folder).await?.into_iter().map(|(path, _)| path);
+            let is_stray =
+                |path: &String| names.is_ours(file_name(path)) && !kept.contains(&**path);
+            self.storage.delete(present.filter(is_stray).collect()).await
+        };
+        if let Err(failure) = swept.await {
+            self.meter.warn(format!("buckets may remain: {failure}"));
+        }
     }
 
     /// Discards the staged files, of this run and earlier ones, that no finished unit lists.

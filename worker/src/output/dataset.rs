@@ -132,19 +132,30 @@ impl DatasetWriter {
         Ok(())
     }
 
-    /// A result with no rows is one file with every column, in no partition.
+    /// With no rows, the unit has no file.
     pub(crate) async fn close(mut self) -> Result<Unit> {
         if let Some(group) = self.grouper.end().await? {
             self.append(group).await?;
         }
-        if self.closed.is_empty() && self.file.is_none() {
-            let Layout { folder, fields, target, .. } = &*self.layout;
-            let format = Format::new(Arc::new(Schema::new(fields.clone())), target.compression)?;
-            self.file = Some(self.start_file(folder.clone(), &format)?);
-            self.unit.partition_by.clear();
-        }
         self.end_file().await?;
         Ok(Unit { files: try_join_all(self.closed).await?, ..self.unit })
+    }
+
+    /// Unless the units have a file of this dataset, writes one with every column and no rows.
+    pub(crate) async fn close_empty(mut self, units: &[Unit]) -> Result<Option<Unit>> {
+        let Layout { folder, fields, target, .. } = &*self.layout;
+        if units.iter().any(|unit| unit.folder == *folder && !unit.files.is_empty()) {
+            return Ok(None);
+        }
+        let format = Format::new(Arc::new(Schema::new(fields.clone())), target.compression)?;
+        self.file = Some(self.start_file(folder.clone(), &format)?);
+        self.unit.partition_by.clear();
+        self.close().await.map(Some)
+    }
+
+    pub(crate) fn set_aside(mut self) -> Self {
+        self.unit.set_aside = true;
+        self
     }
 }
 

@@ -46,15 +46,18 @@ pub(crate) struct Setup {
     pub(crate) stall_timeout: Duration,
     /// The snapshot of finished work, for a source that can go back to it.
     pub(crate) earlier: Option<String>,
+    /// To join the snapshot of another process, what its `Source::ticket` gave.
+    pub(crate) ticket: Ticket,
     pub(crate) meter: Meter,
 }
+
+/// Names a snapshot in a source's own terms. Empty if there is none to join.
+pub(crate) type Ticket = Vec<String>;
 
 /// A source whose sessions all see one instant, unless `consistency` is `perChunk`.
 pub(crate) fn open(endpoint: &Endpoint, setup: Setup) -> Result<Arc<dyn Source>> {
     Ok(match &endpoint.database {
-        Database::Postgres(server) => {
-            Arc::new(postgres::Postgres::new(server, endpoint, setup.consistency)?)
-        }
+        Database::Postgres(server) => Arc::new(postgres::Postgres::new(server, endpoint, setup)?),
         Database::Mysql(server) => Arc::new(mysql::Mysql::new(server, endpoint, setup)?),
         Database::Oracle(server) => Arc::new(oracle::Oracle::new(server, endpoint, setup)?),
         Database::Sqlite(path) => {
@@ -70,6 +73,11 @@ pub(crate) trait Source: Send + Sync {
     /// The first session takes the snapshot, and must be open before the others are asked for.
     /// They join it, or fail with `SnapshotUnavailable`.
     async fn connect(&self, pulse: Pulse) -> Result<Box<dyn Session>>;
+
+    /// Lets other processes join the snapshot, if they can, while a session of ours is in it.
+    fn ticket(&self) -> Option<Ticket> {
+        None
+    }
 
     /// Whether a new snapshot would be lost in the same way as this one, given that failure's words.
     fn would_lose_again(&self, _lost: &str) -> bool {

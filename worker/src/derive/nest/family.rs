@@ -3,16 +3,19 @@
 use std::sync::Arc;
 
 use arrow_schema::{DataType, Field, Schema, SchemaRef};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::type_coercion::binary::binary_numeric_coercion;
-use datafusion::prelude::DataFrame;
 use lakelift_crds::report::{Failure, Reason};
-use lakelift_crds::task::Nest;
+use lakelift_crds::sql::LEFTOVER;
+use lakelift_crds::task::{Child, Nest};
 
 use super::child::Shape;
 use super::keys::Keys;
 use crate::Result;
-use crate::derive::Derive;
+use crate::derive::{Derive, Destination};
 use crate::engine::{Engine, column, ordering};
+use crate::output::{DatasetWriter, Target};
+use crate::storage::folder_name;
 
 pub(in crate::derive) struct Family {
     /// The parent and then the children.
@@ -24,7 +27,7 @@ pub(in crate::derive) struct Family {
 }
 
 pub(super) struct Member {
-    pub(super) frame: DataFrame,
+    pub(super) plan: LogicalPlan,
     pub(super) keys: Arc<Keys>,
     /// The key and then `orderBy`.
     pub(super) order: Keys,
@@ -34,15 +37,45 @@ pub(super) struct Member {
 }
 
 impl Family {
-    pub(in crate::derive) fn frames(&self) -> Vec<DataFrame> {
-        self.members.iter().map(|member| member.frame.clone()).collect()
+    pub(in crate::derive) fn plans(&self) -> impl Iterator<Item = &LogicalPlan> {
+        self.members.iter().map(|member| &member.plan)
+    }
+
+    /// A guess for each input.
+    pub(in crate::derive) fn bytes(&self) -> impl Iterator<Item = u64> {
+        self.members.iter().map(|member| member.rows.saturating_mul(member.row_bytes))
+    }
+
+    pub(in crate::derive) fn rows(&self) -> u64 {
+        self.members.iter().map(|member| member.rows).sum()
+    }
+
+    /// One for each child, if it keeps any.
+    pub(in crate::derive) fn leftover_writers(
+        &self,
+        nest: &Nest,
+        to: &Destination,
+    ) -> Result<Vec<Option<DatasetWriter>>> {
+        // All the leftovers together get as much memory as one lane's records.
+        let (share, whole) = (nest.children.len() as u64, &to.target);
+        let (memory, group_bytes) = (whole.memory / share, (whole.group_bytes / share).max(1));
+        let writer = |child: &Child, shape: &Shape| {
+            let folder = format!("{}{LEFTOVER}/{}", to.step, folder_name(&[&child.name]));
+            let target = Target { memory, group_bytes, ..whole.clone() };
+            Ok(DatasetWriter::new(target, child.name.clone(), folder, &shape.leftover, &[])?
+                .set_aside())
+        };
+        let children = nest.children.iter().zip(&self.shapes);
+        children
+            .map(|(child, shape)| child.keeps_leftovers().then(|| writer(child, shape)).transpose())
+            .collect()
     }
 }
 
 impl Derive<'_> {
     pub(in crate::derive) async fn family(&self, nest: &Nest, engine: &Engine) -> Result<Family> {
-        let places = |frame: &DataFrame, names: &[String], field: &str| {
-            let places = names.iter().map(|name| column(frame.schema().inner(), name, field));
+        let places = |plan: &LogicalPlan, names: &[String], field: &str| {
+            let places = names.iter().map(|name| column(plan.schema().inner(), name, field));
             places.collect::<Result<Vec<_>>>()
         };
         let parent = engine.dataset(&nest.parent).await?;
@@ -53,9 +86,9 @@ impl Derive<'_> {
         let (mut inputs, mut shapes) = (vec![(&nest.parent, parent, key, Vec::new())], Vec::new());
         for (index, child) in nest.children.iter().enumerate() {
             let field = |name: &str| format!("nest.children[{index}].{name}");
-            let frame = engine.dataset(&child.from).await?;
-            let schema = frame.schema().inner().clone();
-            let key = places(&frame, &child.key, &field("key"))?;
+            let plan = engine.dataset(&child.from).await?;
+            let schema = plan.schema().inner().clone();
+            let key = places(&plan, &child.key, &field("key"))?;
             let order = ordering(&schema, &child.order_by, &field("orderBy"))?;
             let shape = Shape::new(child, &schema).map_err(|fault| wrong(&field("from"), fault))?;
             if fields.iter().any(|field| *field.name() == child.name) {
@@ -68,38 +101,44 @@ impl Derive<'_> {
             for ((common, name), &place) in types.iter_mut().zip(&nest.key).zip(&key) {
                 let own = schema.field(place).data_type();
                 *common = common_type(common, own).ok_or_else(|| {
-                    wrong("nest.key", &format!("`{name}` is of type {common}, and a child's key of type {own}. Cast one in a sql step"))
+                    wrong("nest.key", &format!("`{name}` is of type {common}, and a child's key of type {own}. Cast one in a sql step, and floats to decimals"))
                 })?;
             }
             fields.push(Arc::new(Field::new(&child.name, shape.column_type(), true)));
             shapes.push(Arc::new(shape));
-            inputs.push((&child.from, frame, key, order));
+            inputs.push((&child.from, plan, key, order));
         }
         let mut members = Vec::new();
-        for (name, frame, key, order) in inputs {
+        for (name, plan, key, order) in inputs {
             let unsortable = |error| wrong("nest", &format!("{name} cannot be sorted: {error}"));
             let (schema, keys) =
-                (frame.schema().inner(), Keys::new(&key, &types).map_err(unsortable)?);
+                (plan.schema().inner(), Keys::new(&key, &types).map_err(unsortable)?);
             members.push(Member {
                 order: keys.then(&order, schema).map_err(unsortable)?,
                 keys: Arc::new(keys),
                 rows: self.inputs.rows(name),
                 row_bytes: engine.widths.of(schema),
-                frame,
+                plan,
             });
         }
         Ok(Family { members, shapes, schema: Arc::new(Schema::new(fields)) })
     }
 }
 
-/// A type in which two keys compare with nothing lost.
+/// A type in which two keys compare with nothing lost. Floats have two zeros and many NaNs.
 fn common_type(a: &DataType, b: &DataType) -> Option<DataType> {
-    let is_exact = |data_type: &DataType| data_type.is_numeric() && !data_type.is_floating();
-    if a == b {
-        Some(a.clone())
-    } else {
-        binary_numeric_coercion(a, b).filter(|common| [a, b, common].into_iter().all(is_exact))
-    }
+    let whole_digits = |data_type: &DataType| match *data_type {
+        DataType::Decimal128(precision, scale) | DataType::Decimal256(precision, scale) => {
+            Some(i16::from(precision) - i16::from(scale))
+        }
+        DataType::Int64 | DataType::UInt64 => Some(19),
+        _ => None,
+    };
+    let holds = |common: &DataType| {
+        [a, b].into_iter().all(|own| own.is_numeric() && whole_digits(own) <= whole_digits(common))
+    };
+    let common = if a == b { Some(a.clone()) } else { binary_numeric_coercion(a, b).filter(holds) };
+    common.filter(|common| ![a, b, common].into_iter().any(DataType::is_floating))
 }
 
 fn wrong(field: &str, fault: &str) -> Failure {

@@ -2,6 +2,7 @@
 
 use arrow_array::{Array, ArrayRef, RecordBatch};
 use arrow_cast::display::array_value_to_string;
+use arrow_cast::{CastOptions, cast_with_options};
 use arrow_row::{RowConverter, Rows, SortField};
 use arrow_schema::{ArrowError, DataType, Schema, SortOptions};
 
@@ -50,7 +51,9 @@ impl Keys {
         &self,
         columns: impl Iterator<Item = &'a ArrayRef>,
     ) -> Result<Rows, ArrowError> {
-        let columns = columns.zip(&self.types).map(|(column, own)| arrow_cast::cast(column, own));
+        let strict = CastOptions { safe: false, ..CastOptions::default() };
+        let columns =
+            columns.zip(&self.types).map(|(column, own)| cast_with_options(column, own, &strict));
         self.converter.convert_columns(&columns.collect::<Result<Vec<_>, _>>()?)
     }
 

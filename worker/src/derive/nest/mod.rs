@@ -13,22 +13,21 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use arrow_array::RecordBatch;
 use futures::{StreamExt, TryStreamExt};
-use lakelift_crds::sql::LEFTOVER;
 use lakelift_crds::task::{Child, Nest, Order};
 
 use super::lanes::{Items, Turn, in_order};
-use super::{Derive, usable, write};
+use super::rows::{Destination, write};
+use super::{Derive, usable};
 use crate::engine::{Engine, carried, failure, stream_of};
 use crate::ledger::Unit;
-use crate::output::{DatasetWriter, Target};
 use crate::step::totals;
-use crate::storage::folder_name;
 use crate::{Result, internal};
-use child::{Fate, Gatherer, Shape};
+use child::{Fate, Gatherer};
 use cursor::Cursor;
-use family::Family;
+pub(super) use family::Family;
 use merge::{Merge, Room};
 use ranges::Range;
+pub(super) use ranges::bounds_among;
 
 /// What the lanes share.
 struct Nester {
@@ -42,22 +41,30 @@ struct Nester {
 }
 
 impl Derive<'_> {
+    /// Builds and writes the records of some ranges of keys.
     pub(super) async fn nest(
         &self,
         nest: &Nest,
-        target: Target,
+        family: Family,
+        ranges: Vec<Range>,
+        to: &Destination,
         engine: &Engine,
     ) -> Result<Vec<Unit>> {
-        let (family, meter) = (self.family(nest, engine).await?, &self.context.meter);
-        let rows = family.members.iter().map(|member| member.rows as i64).sum();
-        meter.update(|progress| progress.rows_estimated = rows);
-        let (schema, order) = (family.schema.clone(), self.output_order(&family.schema)?);
-        let fate = |(child, shape): (&Child, &Arc<Shape>)| self.fate(child, shape, &target, nest);
+        let (schema, order, writer) =
+            (family.schema.clone(), to.order(&family.schema)?, to.writer(&family.schema)?);
+        let fate = |(child, leftovers): (&Child, Option<_>)| {
+            Arc::new(Fate {
+                spec: child.clone(),
+                leftovers: leftovers.into(),
+                nested: 0.into(),
+                dropped: 0.into(),
+            })
+        };
         let fates: Vec<_> =
-            nest.children.iter().zip(&family.shapes).map(fate).collect::<Result<_>>()?;
-        let writer = self.writer(target.clone(), &schema)?;
+            nest.children.iter().zip(family.leftover_writers(nest, to)?).map(fate).collect();
 
-        let stretches = stretches(family.ranges(engine, meter).await?, target.memory as usize);
+        let read: usize = ranges.iter().flatten().map(|bucket| bucket.rows).sum();
+        let stretches = stretches(ranges, to.target.memory as usize);
         // One more than there are threads, because a lane that is done waits for those before it.
         let lanes = engine.budget.lanes + 1;
         let nester = Arc::new(Nester {
@@ -71,7 +78,7 @@ impl Derive<'_> {
         let records = move |stretch, turn| nester.clone().records(stretch, turn);
         let mut unit = if self.needs_sorting(nest) {
             let records = stream_of(schema, in_order(stretches, lanes, records).map_err(carried));
-            let records = engine.sorted(records, &order)?.map_err(failure);
+            let records = engine.sorted(vec![records], &order)?.map_err(failure);
             let groups = writer.grouper(self.context.cores).encode(records);
             write(writer, groups).await?
         } else {
@@ -86,11 +93,11 @@ impl Derive<'_> {
             unit.rows_nested += fate.nested.load(Relaxed);
             unit.rows_dropped += fate.dropped.load(Relaxed);
             if let Some(leftovers) = fate.leftovers.lock().await.take() {
-                units.push(Unit { set_aside: true, ..leftovers.close().await? });
+                units.push(leftovers.close().await?);
             }
         }
         units.push(unit);
-        let (read, placed) = (meter.progress().rows_read, totals(&units).rows_read);
+        let placed = totals(&units).rows_read as usize;
         if read != placed {
             return Err(internal(format!("{read} rows were read, but {placed} are accounted for")));
         }
@@ -102,24 +109,6 @@ impl Derive<'_> {
         let (output, by_key) =
             (&self.task.output, nest.key.iter().map(|name| Order::ascending(name)));
         !output.partition_by.is_empty() || !by_key.collect::<Vec<_>>().starts_with(&output.sort_by)
-    }
-
-    fn fate(
-        &self,
-        child: &Child,
-        shape: &Shape,
-        target: &Target,
-        nest: &Nest,
-    ) -> Result<Arc<Fate>> {
-        // All the leftovers together get as much memory as one lane's records.
-        let share = nest.children.len() as u64;
-        let (memory, group_bytes) = (target.memory / share, (target.group_bytes / share).max(1));
-        let target = Target { memory, group_bytes, ..target.clone() };
-        let folder = format!("{}{LEFTOVER}/{}", self.task.name, folder_name(&[&child.name]));
-        let writer =
-            || DatasetWriter::new(target, child.name.clone(), folder, &shape.leftover, &[]);
-        let leftovers = child.keeps_leftovers().then(writer).transpose()?.into();
-        Ok(Arc::new(Fate { spec: child.clone(), leftovers, nested: 0.into(), dropped: 0.into() }))
     }
 }
 

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use arrow_row::Rows;
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::prelude::Expr;
+use datafusion::logical_expr::{Expr, LogicalPlanBuilder};
 use futures::{StreamExt, TryStreamExt};
 
 use super::family::{Family, Member};
 use super::keys::{Keys, prefix};
 use crate::derive::lanes::{self, Items};
 use crate::engine::buckets::{Bucket, Route, columns_of, picked, scatter};
-use crate::engine::{Engine, failure, stream_of};
+use crate::engine::{Engine, Share, failure, stream_of};
 use crate::{Meter, Result, internal};
 
 /// With so many keys drawn for each, few ranges are half as large again as the mean.
@@ -21,52 +21,105 @@ const DRAWS: u64 = 32;
 const SORT_BYTES: usize = 96;
 
 /// A range of keys: a bucket of the parent, and one of each child.
-pub(super) type Range = Vec<Bucket>;
+pub(in crate::derive) type Range = Vec<Bucket>;
 
 /// A key that compares quickly.
-type Bound = (u128, Box<[u8]>);
+type Bound = (u128, Key);
+type Key = Box<[u8]>;
 
 impl Family {
-    fn bytes(&self) -> u64 {
-        self.members.iter().map(|member| member.rows.saturating_mul(member.row_bytes)).sum()
-    }
-
     pub(in crate::derive) fn range_count(&self, engine: &Engine) -> usize {
-        engine.budget.buckets(self.bytes())
+        engine.budget.buckets(self.bytes().sum())
     }
 
     /// Reads every input to its end, and gives the ranges in the order of their keys.
-    pub(super) async fn ranges(&self, engine: &Engine, meter: &Meter) -> Result<Vec<Range>> {
-        let bounds: Arc<[Bound]> = self.bounds(engine).await?.into();
+    pub(in crate::derive) async fn ranges(
+        &self,
+        engine: &Engine,
+        meter: &Meter,
+    ) -> Result<Vec<Range>> {
+        meter.update(|progress| progress.rows_estimated = self.rows() as i64);
+        let (count, all, mut drawn) =
+            (self.range_count(engine), Share { index: 0, count: 1 }, Vec::new());
+        for input in (0..self.members.len()).filter(|_| count > 1) {
+            drawn.extend(self.draw(input, all, self.gap(input, count), engine).await?);
+        }
+        let bounds = bounds_among(drawn, count);
         let mut ranges = vec![Range::new(); bounds.len() + 1];
-        for member in &self.members {
-            let (keys, bounds, meter) = (member.keys.clone(), bounds.clone(), meter.clone());
-            let route: Route = Arc::new(move |batch| {
-                meter.update(|progress| progress.rows_read += batch.num_rows() as i64);
-                Ok(keys.of(batch)?.iter().map(|key| range_of(key.data(), &bounds)).collect())
-            });
-            let (streams, context) = (engine.run(member.frame.clone()).await?, engine.context());
-            let buckets = scatter(streams, ranges.len(), route, engine.budget, &context).await;
-            for (range, bucket) in ranges.iter_mut().zip(buckets.map_err(failure)?) {
-                range.push(bucket);
-            }
+        for input in 0..self.members.len() {
+            let buckets = self.deal(input, all, &bounds, engine, meter).await?;
+            ranges.iter_mut().zip(buckets).for_each(|(range, bucket)| range.push(bucket));
         }
         Ok(ranges)
     }
 
-    /// The first key of each range but the first. Each key drawn stands for equally many bytes.
-    async fn bounds(&self, engine: &Engine) -> Result<Vec<Bound>> {
-        let (count, mut drawn) = (self.range_count(engine), Vec::new());
-        for member in self.members.iter().filter(|_| count > 1) {
-            let gap = self.bytes() / count as u64 / DRAWS / member.row_bytes;
-            drawn.extend(member.draw(gap as usize, engine).await?);
-        }
-        drawn.sort_unstable();
-        let step = drawn.len().div_ceil(count).max(1);
-        let mut bounds: Vec<_> = drawn.into_iter().step_by(step).skip(1).collect();
-        bounds.dedup();
-        Ok(bounds)
+    /// How far apart to draw an input's keys for so many ranges. Each then stands for equally many bytes.
+    pub(in crate::derive) fn gap(&self, input: usize, count: usize) -> usize {
+        (self.bytes().sum::<u64>() / count as u64 / DRAWS / self.members[input].row_bytes) as usize
     }
+
+    pub(in crate::derive) async fn draw(
+        &self,
+        input: usize,
+        share: Share,
+        gap: usize,
+        engine: &Engine,
+    ) -> Result<Vec<Key>> {
+        let Member { plan, keys, .. } = &self.members[input];
+        let all = plan.schema().columns();
+        let columns = keys.order.iter().enumerate();
+        let columns =
+            columns.map(|(n, (place, _))| Expr::Column(all[*place].clone()).alias(n.to_string()));
+        let plan = LogicalPlanBuilder::from(share.of(plan.clone())?).project(columns);
+        let plan = engine.optimised(&plan.and_then(LogicalPlanBuilder::build).map_err(failure)?)?;
+        let draw = |rows: SendableRecordBatchStream| -> Items<Vec<Key>> {
+            // Uneven gaps, so that they keep in step with no pattern in the rows.
+            let (keys, mut random) = (keys.clone(), fastrand::Rng::with_seed(share.index as u64));
+            let mut next = random.usize(..=gap);
+            let mut of_batch = move |batch: RecordBatch| {
+                let mut drawn = Vec::new();
+                while next < batch.num_rows() {
+                    let row =
+                        keys.of_columns(batch.slice(next, 1).columns().iter()).map_err(internal)?;
+                    drawn.push(row.row(0).data().into());
+                    next += random.usize(1..=2 * gap + 1);
+                }
+                next -= batch.num_rows();
+                Ok(drawn)
+            };
+            rows.map(move |batch| of_batch(batch.map_err(failure)?)).boxed()
+        };
+        lanes::mixed(engine.run(&plan).await?.into_iter().map(draw)).try_concat().await
+    }
+
+    /// Gives a bucket for each range, and counts the rows as read.
+    pub(in crate::derive) async fn deal(
+        &self,
+        input: usize,
+        share: Share,
+        bounds: &[Key],
+        engine: &Engine,
+        meter: &Meter,
+    ) -> Result<Vec<Bucket>> {
+        let Member { plan, keys, .. } = &self.members[input];
+        let (keys, meter, count) = (keys.clone(), meter.clone(), bounds.len() + 1);
+        let bounds: Vec<Bound> = bounds.iter().map(|key| (prefix(key), key.clone())).collect();
+        let route: Route = Arc::new(move |batch| {
+            meter.update(|progress| progress.rows_read += batch.num_rows() as i64);
+            Ok(keys.of(batch)?.iter().map(|key| range_of(key.data(), &bounds)).collect())
+        });
+        let streams = engine.run(&share.of(plan.clone())?).await?;
+        scatter(streams, count, route, engine.budget, &engine.context()).await.map_err(failure)
+    }
+}
+
+/// The first key of each range but the first, for at most `count` ranges.
+pub(in crate::derive) fn bounds_among(mut drawn: Vec<Key>, count: usize) -> Vec<Key> {
+    drawn.sort_unstable();
+    let step = drawn.len().div_ceil(count).max(1);
+    let mut bounds: Vec<_> = drawn.into_iter().step_by(step).skip(1).collect();
+    bounds.dedup();
+    bounds
 }
 
 fn range_of(key: &[u8], bounds: &[Bound]) -> usize {
@@ -81,33 +134,6 @@ fn range_of(key: &[u8], bounds: &[Bound]) -> usize {
 }
 
 impl Member {
-    /// The keys of rows that are about `gap` apart.
-    async fn draw(&self, gap: usize, engine: &Engine) -> Result<Vec<Bound>> {
-        let all = self.frame.schema().columns();
-        let columns = self.keys.order.iter().enumerate();
-        let columns =
-            columns.map(|(n, (place, _))| Expr::Column(all[*place].clone()).alias(n.to_string()));
-        let frame = self.frame.clone().select(columns).map_err(failure)?;
-        let draw = |rows: SendableRecordBatchStream| -> Items<Vec<Bound>> {
-            // Uneven gaps, so that they keep in step with no pattern in the rows.
-            let (keys, mut random) = (self.keys.clone(), fastrand::Rng::with_seed(1));
-            let mut next = random.usize(..=gap);
-            let mut of_batch = move |batch: RecordBatch| {
-                let mut drawn = Vec::new();
-                while next < batch.num_rows() {
-                    let row = batch.slice(next, 1);
-                    let row = keys.of_columns(row.columns().iter()).map_err(internal)?;
-                    drawn.push((prefix(row.row(0).data()), row.row(0).data().into()));
-                    next += random.usize(1..=2 * gap + 1);
-                }
-                next -= batch.num_rows();
-                Ok(drawn)
-            };
-            rows.map(move |batch| of_batch(batch.map_err(failure)?)).boxed()
-        };
-        lanes::mixed(engine.run(frame).await?.into_iter().map(draw)).try_concat().await
-    }
-
     /// In memory if the bucket fits in `room`, and otherwise by the engine's sort, which spills.
     pub(super) fn sorted(
         &self,
@@ -116,7 +142,7 @@ impl Member {
         engine: &Engine,
     ) -> Result<SendableRecordBatchStream> {
         if bucket.bytes + bucket.rows * SORT_BYTES > room {
-            return engine.sorted(bucket.stream(engine.batch_rows()), &self.order.order);
+            return engine.sorted(vec![bucket.stream(engine.batch_rows())], &self.order.order);
         }
         let (schema, batch_rows) = (bucket.schema.clone(), engine.batch_rows());
         let chunks = bucket.chunks().collect::<Result<Vec<_>, _>>().map_err(failure)?;

@@ -5,10 +5,13 @@
 use std::sync::Arc;
 
 use arrow_schema::{DataType, FieldRef};
-use datafusion::common::DFSchema;
 use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, JoinConstraint, not_impl_err};
 use datafusion::error::Result;
-use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, Operator, Union, cast};
+use datafusion::logical_expr::expr::{InSubquery, SetComparison};
+use datafusion::logical_expr::{
+    Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator, Union, cast, lit,
+};
 
 use super::rewrite;
 
@@ -21,6 +24,9 @@ pub(super) fn choose_types(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewritten = plan.transform_up_with_subqueries(|node| {
         let node = match node {
             LogicalPlan::Union(union) => of_union(union)?,
+            LogicalPlan::Join(join) if join.join_constraint == JoinConstraint::Using => {
+                of_using(join)?
+            }
             other => rewrite::expressions(other, of_operands)?,
         };
         // A new type reaches the nodes above too.
@@ -30,7 +36,34 @@ pub(super) fn choose_types(plan: LogicalPlan) -> Result<LogicalPlan> {
     Ok(rewritten?.data)
 }
 
-fn of_operands(expression: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+fn of_operands(mut expression: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    match &mut expression {
+        Expr::InSubquery(InSubquery { expr, subquery, .. })
+        | Expr::SetComparison(SetComparison { expr, subquery, .. }) => {
+            let listed = subquery.subquery.schema().field(0).clone();
+            let own = expr.get_type(schema).unwrap_or(DataType::Null);
+            if own.is_decimal() && listed.data_type().is_floating() {
+                **expr = cast(std::mem::take(expr), DataType::Float64);
+            } else if own.is_floating() && listed.data_type().is_decimal() {
+                let column = Expr::Column(subquery.subquery.schema().columns().remove(0));
+                let doubles = LogicalPlanBuilder::from(subquery.subquery.clone());
+                let doubles =
+                    doubles.project([cast(column, DataType::Float64).alias("__double")])?;
+                subquery.subquery = Arc::new(doubles.alias("__listed")?.build()?);
+            }
+            return Ok(Transformed::yes(expression));
+        }
+        // Partitions are found by sorting, in which -0.0 is not 0.0. Adding zero makes it so.
+        Expr::WindowFunction(call) => {
+            let is_float =
+                |key: &&mut Expr| key.get_type(schema).is_ok_and(|own| own.is_floating());
+            for key in call.params.partition_by.iter_mut().filter(is_float) {
+                *key = std::mem::take(key) + lit(0.0);
+            }
+            return Ok(Transformed::yes(expression));
+        }
+        _ => {}
+    }
     let is_difference = match &expression {
         Expr::BinaryExpr(binary) => binary.op == Operator::Minus,
         Expr::Between(_) | Expr::InList(_) | Expr::Case(_) => false,
@@ -56,6 +89,17 @@ fn of_operands(expression: Expr, schema: &DFSchema) -> Result<Transformed<Expr>>
             false => Ok(Transformed::no(operand)),
         }
     })
+}
+
+/// The keys of such a join must stay columns, so there is no room for a cast.
+fn of_using(join: Join) -> Result<Transformed<LogicalPlan>> {
+    for (left, right) in &join.on {
+        let types = [left.get_type(join.left.schema())?, right.get_type(join.right.schema())?];
+        if types.iter().any(DataType::is_floating) && types.iter().any(DataType::is_decimal) {
+            return not_impl_err!("USING or NATURAL on a float and a decimal. Write ON");
+        }
+    }
+    Ok(Transformed::no(LogicalPlan::Join(join)))
 }
 
 fn of_union(union: Union) -> Result<Transformed<LogicalPlan>> {

@@ -4,14 +4,14 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, JoinConstraint, NullEquality};
-use datafusion::datasource::source_as_provider;
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{JoinConstraint, NullEquality};
 use datafusion::error::Result;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, Join, JoinType, LogicalPlan, LogicalPlanBuilder};
 use datafusion::optimizer::{OptimizerConfig, OptimizerRule};
 
+use super::estimates::{distinct, rows};
 use crate::engine::sizes::FILTER_KEEPS;
 
 /// Some of the inputs, one bit for each.
@@ -183,41 +183,4 @@ impl Graph {
         Join::try_new(left, right, on, filter, kind, JoinConstraint::On, nulls, false)
             .map(LogicalPlan::Join)
     }
-}
-
-/// A guess at a plan's rows, if each filter `keeps` that share.
-fn rows(plan: &LogicalPlan, keeps: f64) -> f64 {
-    use JoinType::*;
-    let inputs: Vec<_> = plan.inputs().into_iter().map(|input| rows(input, keeps)).collect();
-    match plan {
-        LogicalPlan::TableScan(scan) => {
-            let known = source_as_provider(&scan.source).ok().and_then(|table| table.statistics());
-            let rows =
-                known.and_then(|known| known.num_rows.get_value().copied()).unwrap_or(1 << 20);
-            rows as f64 * if scan.filters.is_empty() { 1.0 } else { keeps }
-        }
-        LogicalPlan::Filter(_) | LogicalPlan::Join(Join { join_type: LeftSemi | LeftAnti, .. }) => {
-            inputs[0] * keeps
-        }
-        LogicalPlan::Join(_) => inputs[0].max(inputs[1]),
-        LogicalPlan::Aggregate(aggregate) if aggregate.group_expr.is_empty() => 1.0,
-        _ => inputs.iter().sum(),
-    }
-}
-
-/// How many values a key has, if it is a table's column and they are few.
-fn distinct(plan: &LogicalPlan, key: &Expr) -> Option<f64> {
-    let names: Vec<_> = key.column_refs().into_iter().map(Column::name).collect();
-    let mut values = None;
-    let found = plan.apply(|node| {
-        if let (LogicalPlan::TableScan(scan), [name]) = (node, &names[..])
-            && let Ok(place) = scan.source.schema().index_of(name)
-            && let Some(known) = source_as_provider(&scan.source)?.statistics()
-        {
-            values = known.column_statistics[place].distinct_count.get_value().map(|&n| n as f64);
-            return Ok(TreeNodeRecursion::Stop);
-        }
-        Ok(TreeNodeRecursion::Continue)
-    });
-    found.ok().and(values)
 }

@@ -48,10 +48,7 @@ impl AnalyzerRule for NoWrapping {
 
 fn checked(mut expression: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
     let integer = |operand: &Expr| operand.get_type(schema).ok().filter(DataType::is_integer);
-    let call = |operator, operands: Vec<Expr>| {
-        let signature = Signature::variadic_any(Volatility::Immutable);
-        Transformed::yes(ScalarUDF::from(Checked { operator, signature }).call(operands))
-    };
+    let call = |operator, operands: Vec<Expr>| Transformed::yes(function(operator).call(operands));
     let summed = match &mut expression {
         Expr::BinaryExpr(BinaryExpr {
             left,
@@ -80,6 +77,15 @@ fn checked(mut expression: Expr, schema: &DFSchema) -> Result<Transformed<Expr>>
     };
     *summed = cast(std::mem::take(summed), wider);
     Ok(Transformed::yes(expression))
+}
+
+fn function(operator: Operator) -> ScalarUDF {
+    Checked { operator, signature: Signature::variadic_any(Volatility::Immutable) }.into()
+}
+
+/// For an executor, to which a plan names them.
+pub(in crate::engine) fn checked_functions() -> [Arc<ScalarUDF>; 3] {
+    [Operator::Plus, Operator::Minus, Operator::Multiply].map(function).map(Arc::new)
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]

@@ -1,9 +1,11 @@
-//! Refuses the forms of SQL to which the engine gives wrong answers.
+//! Refuses the forms of SQL to which the engine gives wrong answers, or obscure errors.
 
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::error::{DataFusionError, Result};
 use datafusion::logical_expr::expr::{Exists, InSubquery};
 use datafusion::logical_expr::{BinaryExpr, Expr, JoinConstraint, JoinType, LogicalPlan, Operator};
+
+use super::rewrite::has_subquery;
 
 /// Takes a plan before it is analysed.
 pub(super) fn check(plan: &LogicalPlan) -> Result<()> {
@@ -18,7 +20,13 @@ pub(super) fn check(plan: &LogicalPlan) -> Result<()> {
         node.apply_expressions(|expression| {
             let is_filter = matches!(node, LogicalPlan::Filter(_));
             if if is_filter { !is_sound_filter(expression) } else { has_in(expression) } {
-                return refuse("IN or NOT IN with a subquery in this place. Write EXISTS or NOT EXISTS");
+                return refuse("IN with a subquery in this place. Write EXISTS in WHERE, or a LEFT JOIN");
+            }
+            if !is_filter && expression.exists(|part| Ok(matches!(part, Expr::Exists(_))))? && !matches!(node, LogicalPlan::Join(_)) {
+                return refuse("EXISTS as a value. Write (SELECT count(*) ...) > 0");
+            }
+            if matches!(node, LogicalPlan::Values(_)) && has_subquery(expression) {
+                return refuse("a subquery in VALUES. Write SELECT");
             }
             if expression.exists(|part| Ok(loses_its_one_row(part)))? {
                 return refuse("a correlated aggregate under EXISTS, IN or HAVING. Compare the value of a scalar subquery");

@@ -51,3 +51,22 @@ pub(super) fn is_repeatable(plan: &LogicalPlan) -> bool {
     });
     walked.is_ok() && repeats
 }
+
+pub(super) fn has_subquery(expression: &Expr) -> bool {
+    use Expr::*;
+    let is_one = |part: &Expr| {
+        Ok(matches!(part, ScalarSubquery(_) | Exists(_) | InSubquery(_) | SetComparison(_)))
+    };
+    expression.exists(is_one).unwrap_or(true)
+}
+
+/// Whether any part of any expression in a plan passes a test.
+pub(super) fn has(plan: &LogicalPlan, passes: impl Fn(&Expr) -> bool) -> bool {
+    let walked = plan.apply_with_subqueries(|node| {
+        node.apply_expressions(|expression| match expression.exists(|part| Ok(passes(part)))? {
+            true => Ok(TreeNodeRecursion::Stop),
+            false => Ok(TreeNodeRecursion::Continue),
+        })
+    });
+    !matches!(walked, Ok(TreeNodeRecursion::Continue))
+}

@@ -13,7 +13,7 @@ use datafusion::logical_expr::{
     Expr, LogicalPlan, LogicalPlanBuilder, Subquery, ident, lit, scalar_subquery,
 };
 
-use super::rewrite::{self, is_repeatable};
+use super::rewrite::{self, has_subquery, is_repeatable};
 
 /// `SELECT result FROM table WHERE filter`, with the table's alias left out of its columns.
 struct Total {
@@ -27,7 +27,13 @@ struct Total {
 
 pub(super) fn merge(plan: LogicalPlan) -> Result<LogicalPlan> {
     let mut tables: Vec<Vec<Total>> = Vec::new();
+    // Elsewhere the engine moves the field's access, and loses track of an order by it.
+    let takes_fields =
+        |node: &LogicalPlan| matches!(node, LogicalPlan::Projection(_) | LogicalPlan::Filter(_));
     plan.apply_with_subqueries(|node| {
+        if !takes_fields(node) {
+            return Ok(TreeNodeRecursion::Continue);
+        }
         node.apply_expressions(|expression| {
             expression.apply(|part| {
                 if let Expr::ScalarSubquery(subquery) = part
@@ -58,8 +64,9 @@ pub(super) fn merge(plan: LogicalPlan) -> Result<LogicalPlan> {
             None => Transformed::no(part),
         }
     };
-    let rewritten = plan.transform_up_with_subqueries(|node| {
-        rewrite::expressions(node, |part, _| Ok(field_for(part)))
+    let rewritten = plan.transform_up_with_subqueries(|node| match takes_fields(&node) {
+        true => rewrite::expressions(node, |part, _| Ok(field_for(part))),
+        false => Ok(Transformed::no(node)),
     });
     Ok(rewritten?.data)
 }
@@ -75,13 +82,6 @@ impl Total {
         let table = match source {
             LogicalPlan::SubqueryAlias(alias) => &*alias.input,
             other => other,
-        };
-        let has_subquery = |expression: &Expr| {
-            use Expr::*;
-            let is_one = |part: &Expr| {
-                Ok(matches!(part, ScalarSubquery(_) | Exists(_) | InSubquery(_) | SetComparison(_)))
-            };
-            expression.exists(is_one).unwrap_or(true)
         };
         let merges = matches!(table, LogicalPlan::TableScan(_))
             && subquery.outer_ref_columns.is_empty()

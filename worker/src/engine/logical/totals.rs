@@ -16,7 +16,7 @@ use datafusion::logical_expr::{
 
 use super::rewrite::is_repeatable;
 
-pub(super) fn by_join(plan: LogicalPlan) -> Result<LogicalPlan> {
+pub(in crate::engine) fn by_join(plan: LogicalPlan) -> Result<LogicalPlan> {
     let rewritten = plan.transform_up_with_subqueries(|node| match node {
         LogicalPlan::Window(window)
             if window.window_expr.iter().any(|call| as_total(call).is_some())
@@ -44,14 +44,18 @@ fn as_total(call: &Expr) -> Option<(Vec<Expr>, Expr)> {
         return None;
     };
     let frame = own.window_frame;
-    let is_whole = frame.start_bound.is_unbounded() && frame.end_bound.is_unbounded();
+    // Any other may depend on the window's order.
+    let ignores_order = ["count", "sum", "avg", "min", "max"].contains(&function.name());
+    let is_whole = (ignores_order || own.order_by.is_empty())
+        && frame.start_bound.is_unbounded()
+        && frame.end_bound.is_unbounded();
     let (arguments, nulls) = (own.args, own.null_treatment);
     let total = AggregateFunction::new_udf(
         function,
         arguments,
         own.distinct,
         own.filter,
-        own.order_by,
+        Vec::new(),
         nulls,
     );
     is_whole.then_some((own.partition_by, Expr::AggregateFunction(total)))

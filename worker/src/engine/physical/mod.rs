@@ -6,6 +6,7 @@
 
 mod join;
 mod node;
+mod pushdown;
 mod shuffle;
 mod sides;
 mod window;
@@ -14,9 +15,11 @@ use std::sync::Arc;
 
 use datafusion::common::JoinType;
 use datafusion::error::Result;
+use datafusion::physical_expr::{LexOrdering, PhysicalExprRef};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::{HashJoinExec, NestedLoopJoinExec, PartitionMode};
+use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::recursive_query::RecursiveQueryExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort::SortExec;
@@ -24,11 +27,14 @@ use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMerge
 use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use datafusion::physical_plan::{Distribution, ExecutionPlanProperties, Partitioning};
+use datafusion_distributed::{BroadcastExec, NetworkShuffleExec};
 
-use super::Budget;
 use super::sizes::Widths;
-pub(super) use node::given;
+use super::{Budget, Form};
 pub(crate) use node::{Plan, stream_of};
+pub(super) use node::{given, leaf};
+pub(super) use pushdown::Fenced;
+pub(crate) use shuffle::by_hash;
 pub(super) use sides::Sides;
 
 /// What the nodes above rely on.
@@ -45,13 +51,52 @@ struct Fitter {
 }
 
 /// A result in one partition keeps its order. Otherwise it has at most one for each lane.
-pub(super) fn fit(plan: Plan, budget: Budget, widths: &Widths) -> Result<Plan> {
-    let buckets = budget.buckets(scanned_bytes(&plan, widths)).max(budget.lanes);
-    let wanted = Wanted { keys: false, order: partitions(&plan) == 1 };
-    Fitter { budget, buckets }.fit(plan, wanted)
+/// `bytes` is a guess at all that the plan reads.
+pub(super) fn fit(plan: Plan, budget: Budget, bytes: u64) -> Result<Plan> {
+    let order = partitions(&plan) == 1;
+    Fitter::new(budget, bytes).fit(plan, Wanted { keys: false, order })
 }
 
-fn scanned_bytes(plan: &Plan, widths: &Widths) -> u64 {
+/// Fits one stage of a distributed plan. The next counts on its top node and on its partitions.
+pub(super) fn fit_stage(plan: Plan, budget: Budget, bytes: u64) -> Result<Plan> {
+    let has_head =
+        plan.is::<BroadcastExec>() || hash_keys(&plan).is_some() && plan.is::<RepartitionExec>();
+    let body = if has_head { plan.children()[0].clone() } else { plan.clone() };
+    let order = body.output_ordering().filter(|_| !plan.is::<RepartitionExec>() || !has_head);
+    let mut fitted = Fitter::new(budget, bytes)
+        .fit(body.clone(), Wanted { keys: false, order: order.is_some() })?;
+    if partitions(&fitted) != partitions(&body) {
+        fitted = in_order(shuffle::in_lanes(fitted, partitions(&body)), order);
+    }
+    let (properties, children) = ((**fitted.properties()).clone(), vec![fitted.clone()]);
+    let body = node::node("Stage:".into(), properties, children, move |partition, context| {
+        fitted.execute(partition, context).map(super::distributed::explained)
+    });
+    if has_head { replace_children_if_necessary(plan, vec![body]) } else { Ok(body) }
+}
+
+/// Those by which a node deals out rows, here or among executors.
+fn hash_keys(plan: &Plan) -> Option<&Vec<PhysicalExprRef>> {
+    match plan.output_partitioning() {
+        Partitioning::Hash(keys, _)
+            if plan.is::<RepartitionExec>() || plan.is::<NetworkShuffleExec>() =>
+        {
+            Some(keys)
+        }
+        _ => None,
+    }
+}
+
+fn in_order(plan: Plan, order: Option<&LexOrdering>) -> Plan {
+    match order.filter(|_| plan.output_ordering().is_none()) {
+        Some(order) => {
+            Arc::new(SortExec::new(order.clone(), plan).with_preserve_partitioning(true))
+        }
+        None => plan,
+    }
+}
+
+pub(super) fn scanned_bytes(plan: &Plan, widths: &Widths) -> u64 {
     match &plan.children()[..] {
         [] => (sides::rows(plan) * widths.of(&plan.schema()) as f64) as u64,
         children => children.iter().map(|child| scanned_bytes(child, widths)).sum(),
@@ -63,6 +108,10 @@ fn partitions(plan: &Plan) -> usize {
 }
 
 impl Fitter {
+    fn new(budget: Budget, bytes: u64) -> Self {
+        Self { budget, buckets: budget.buckets(bytes).max(budget.lanes) }
+    }
+
     fn fit(&self, plan: Plan, wanted: Wanted) -> Result<Plan> {
         // It runs its children again and again, which ours cannot be.
         if plan.is::<RecursiveQueryExec>() {
@@ -72,7 +121,7 @@ impl Fitter {
         // The first node that needs no keys gets few partitions.
         let ends_buckets = !wanted.keys
             && (of_children.iter().any(|child| child.keys)
-                || plan.is::<RepartitionExec>()
+                || hash_keys(&plan).is_some()
                 || plan.is::<UnionExec>() && !wanted.order);
         let children = plan.children().into_iter().zip(of_children);
         let children = children.map(|(child, wanted)| self.fit(child.clone(), wanted));
@@ -80,24 +129,14 @@ impl Fitter {
         if ends_buckets && partitions(&fitted) > self.budget.lanes {
             fitted = shuffle::in_lanes(fitted, self.budget.lanes);
         }
-        Ok(match plan.output_ordering() {
-            Some(order) if wanted.order && fitted.output_ordering().is_none() => {
-                Arc::new(SortExec::new(order.clone(), fitted).with_preserve_partitioning(true))
-            }
-            _ => fitted,
-        })
+        Ok(in_order(fitted, plan.output_ordering().filter(|_| wanted.order)))
     }
 
     fn replace(&self, plan: &Plan, mut children: Vec<Plan>) -> Result<Plan> {
-        if let Some(repartition) = plan.downcast_ref::<RepartitionExec>()
-            && let Partitioning::Hash(keys, _) = repartition.partitioning()
-        {
-            return Ok(shuffle::shuffle(
-                children.remove(0),
-                keys.clone(),
-                self.buckets,
-                self.budget,
-            ));
+        if let Some(keys) = hash_keys(plan) {
+            // What comes from other executors is dealt out once more.
+            let rows = children.pop().unwrap_or_else(|| plan.clone());
+            return Ok(shuffle::shuffle(rows, keys.clone(), self.buckets, self.budget));
         }
         // Short of memory, it reads its left side again, and each partition of its right side
         // gives the left's unmatched rows.
@@ -107,6 +146,15 @@ impl Fitter {
             if matches!(join.join_type(), Left | LeftSemi | LeftAnti | LeftMark | Full) {
                 children[1] = Arc::new(CoalescePartitionsExec::new(children[1].clone()));
             }
+        }
+        // A sort that keeps only its first rows cannot spill.
+        if let Some(sort) =
+            plan.downcast_ref::<SortExec>().filter(|_| self.budget.form != Form::Fast)
+            && let Some(fetch) = sort.fetch()
+        {
+            let whole = SortExec::new(sort.expr().clone(), children.remove(0));
+            let whole = whole.with_preserve_partitioning(sort.preserve_partitioning());
+            return Ok(Arc::new(LocalLimitExec::new(Arc::new(whole), fetch)));
         }
         let plan = replace_children_if_necessary(plan.clone(), children)?;
         match plan.downcast_ref::<HashJoinExec>() {
@@ -129,8 +177,7 @@ fn wanted_of_children(plan: &Plan, wanted: Wanted) -> Vec<Wanted> {
     let mixes = plan.is::<RepartitionExec>()
         || plan.is::<CoalescePartitionsExec>()
         || plan.is::<SortPreservingMergeExec>();
-    let shuffles = plan.is::<RepartitionExec>()
-        && matches!(plan.output_partitioning(), Partitioning::Hash(..));
+    let shuffles = hash_keys(plan).is_some();
     let (orders, keeps_order) = (plan.required_input_ordering(), plan.maintains_input_order());
     let of_child = |(index, distribution)| Wanted {
         keys: match distribution {

@@ -4,13 +4,15 @@ use std::fmt;
 use std::sync::{Arc, Mutex};
 
 use arrow_schema::SchemaRef;
-use datafusion::common::internal_err;
+use datafusion::common::stats::Precision;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Statistics, internal_err};
 use datafusion::error::Result;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExpr;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::execution_plan::{Boundedness, EmissionType};
+use datafusion::physical_plan::statistics::StatisticsArgs;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, Partitioning, PlanProperties,
@@ -28,6 +30,8 @@ pub(super) struct Node {
     properties: Arc<PlanProperties>,
     children: Vec<Plan>,
     work: Box<Work>,
+    /// For a leaf, whose rows the planner asks for.
+    rows: Precision<usize>,
 }
 
 /// `work` runs one partition. It holds the children that it reads, so the plan is final.
@@ -37,7 +41,27 @@ pub(super) fn node(
     children: Vec<Plan>,
     work: impl Fn(usize, Arc<TaskContext>) -> Result<SendableRecordBatchStream> + Send + Sync + 'static,
 ) -> Plan {
-    Arc::new(Node { line, properties: Arc::new(properties), children, work: Box::new(work) })
+    let (properties, work) = (Arc::new(properties), Box::new(work));
+    Arc::new(Node { line, properties, children, work, rows: Precision::Absent })
+}
+
+/// A node with no children, which can therefore be in a plan that is not finished.
+pub(in crate::engine) fn leaf(
+    schema: SchemaRef,
+    rows: usize,
+    partitions: usize,
+    work: impl Fn(usize, Arc<TaskContext>) -> Result<SendableRecordBatchStream> + Send + Sync + 'static,
+) -> Plan {
+    let properties =
+        unordered(&EmptyExec::new(schema), Partitioning::UnknownPartitioning(partitions));
+    let (line, work) = (format!("Bucket: rows={rows}"), Box::new(work));
+    Arc::new(Node {
+        line,
+        properties: Arc::new(properties),
+        children: Vec::new(),
+        work,
+        rows: Precision::Inexact(rows),
+    })
 }
 
 /// The properties of a plan's rows, in other partitions and in no order.
@@ -101,7 +125,19 @@ impl ExecutionPlan for Node {
     }
 
     fn with_new_children(self: Arc<Self>, _: Vec<Plan>) -> Result<Plan> {
-        internal_err!("{} cannot be planned again", self.name())
+        if self.children.is_empty() {
+            Ok(self)
+        } else {
+            internal_err!("{} cannot be planned again", self.name())
+        }
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        _: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        Ok(Arc::new(Statistics::new_unknown(&self.schema()).with_num_rows(self.rows)))
     }
 
     fn execute(

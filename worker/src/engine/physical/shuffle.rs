@@ -21,7 +21,7 @@ use crate::engine::buckets::{Bucket, Route, scatter};
 use crate::lock;
 
 /// Routes equal keys alike. Each `seed` does so in a way of its own.
-pub(super) fn by_hash(keys: Vec<PhysicalExprRef>, count: usize, seed: u64) -> Route {
+pub(crate) fn by_hash(keys: Vec<PhysicalExprRef>, count: usize, seed: u64) -> Route {
     Arc::new(move |batch: &RecordBatch| {
         let column = |key: &PhysicalExprRef| key.evaluate(batch)?.into_array(batch.num_rows());
         let columns = keys.iter().map(column).collect::<Result<Vec<_>>>()?;

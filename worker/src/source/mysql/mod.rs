@@ -30,8 +30,8 @@ pub(super) struct Mysql {
 
 impl Mysql {
     pub(super) fn new(server: &Server, endpoint: &Endpoint, setup: Setup) -> Result<Self> {
-        let snapshot =
-            (setup.consistency == Consistency::Snapshot).then(|| Snapshot::new(setup.sessions));
+        let snapshot = (setup.consistency == Consistency::Snapshot)
+            .then(|| Snapshot::new(setup.sessions, &setup.ticket));
         Ok(Self {
             connector: Arc::new(Connector::new(server, endpoint)?),
             snapshot,
@@ -57,6 +57,10 @@ impl Source for Mysql {
         wire.pipe.pulse = pulse;
         let (connector, meter) = (self.connector.clone(), self.meter.clone());
         Ok(Box::new(MysqlSession { connector, wire, instant, meter, locked: None }))
+    }
+
+    fn ticket(&self) -> Option<super::Ticket> {
+        self.snapshot.as_ref()?.ticket()
     }
 
     async fn close(&self) {

@@ -12,7 +12,7 @@ use lakelift_crds::report::Reason;
 
 use super::connect::Connector;
 use super::wire::Wire;
-use crate::source::Pulse;
+use crate::source::{Pulse, Ticket};
 use crate::{Meter, Result, internal, lock};
 
 const START: &str = "START TRANSACTION WITH CONSISTENT SNAPSHOT";
@@ -60,8 +60,16 @@ struct Taken {
 }
 
 impl Snapshot {
-    pub(super) fn new(sessions: usize) -> Self {
-        Self { sessions, taken: Mutex::default(), spare: Mutex::default() }
+    pub(super) fn new(sessions: usize, ticket: &[String]) -> Self {
+        let taken = ticket.first_chunk().cloned();
+        let taken = taken.map(|[instant, position]| Taken { instant, position: Some(position) });
+        Self { sessions, taken: Mutex::new(taken), spare: Mutex::default() }
+    }
+
+    /// Good only while nothing is written.
+    pub(super) fn ticket(&self) -> Option<Ticket> {
+        let Taken { instant, position } = lock(&self.taken).clone()?;
+        Some(vec![instant, position?])
     }
 
     /// A session in the snapshot, and the snapshot's name.

@@ -28,7 +28,7 @@ pub(super) struct Oracle {
 impl Oracle {
     pub(super) fn new(server: &Server, endpoint: &Endpoint, setup: Setup) -> Result<Self> {
         let connector = Arc::new(Connector::new(server, endpoint, setup.stall_timeout)?);
-        Ok(Self { connector, setup, instant: Mutex::default() })
+        Ok(Self { connector, instant: Mutex::new(setup.ticket.first().cloned()), setup })
     }
 }
 
@@ -52,6 +52,10 @@ impl Source for Oracle {
             *lock(&self.instant) = Some(instant);
         }
         Ok(Box::new(session))
+    }
+
+    fn ticket(&self) -> Option<super::Ticket> {
+        lock(&self.instant).clone().map(|instant| vec![instant])
     }
 
     /// Undo that ran out once would run out again, hours later. An SCN from an earlier run has

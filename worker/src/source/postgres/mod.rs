@@ -16,7 +16,7 @@ use lakelift_crds::location::Server;
 use lakelift_crds::spec::Consistency;
 use postgres_protocol::escape::escape_literal;
 
-use super::{Dialect, Endpoint, Pulse, Reading, Session, Source, Wire};
+use super::{Dialect, Endpoint, Pulse, Reading, Session, Setup, Source, Ticket, Wire};
 use crate::Result;
 use connect::Connector;
 use session::PostgresSession;
@@ -29,12 +29,9 @@ pub(super) struct Postgres {
 }
 
 impl Postgres {
-    pub(super) fn new(
-        server: &Server,
-        endpoint: &Endpoint,
-        consistency: Consistency,
-    ) -> Result<Self> {
-        let snapshot = (consistency == Consistency::Snapshot).then(Snapshot::default);
+    pub(super) fn new(server: &Server, endpoint: &Endpoint, setup: Setup) -> Result<Self> {
+        let snapshot =
+            (setup.consistency == Consistency::Snapshot).then(|| Snapshot::new(&setup.ticket));
         Ok(Self { connector: Arc::new(Connector::new(server, endpoint)?), snapshot })
     }
 }
@@ -60,6 +57,10 @@ impl Source for Postgres {
         }
         session.end_abandoned().await?;
         Ok(Box::new(session))
+    }
+
+    fn ticket(&self) -> Option<Ticket> {
+        self.snapshot.as_ref()?.ticket()
     }
 }
 

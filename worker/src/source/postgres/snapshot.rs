@@ -7,6 +7,7 @@ use lakelift_crds::report::Reason;
 use super::literal;
 use super::wire::Statement::Run;
 use super::wire::{Answer, Wire};
+use crate::source::Ticket;
 use crate::{Result, internal, lock};
 
 pub(super) const BEGIN: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY";
@@ -42,7 +43,6 @@ const UPTIME: &str = "SELECT extract(epoch FROM pg_catalog.pg_postmaster_start_t
 
 /// An export dies with its session, so every session exports the snapshot again. It lives as long
 /// as any one of them does.
-#[derive(Default)]
 pub(super) struct Snapshot(Mutex<Option<Taken>>);
 
 #[derive(Clone)]
@@ -54,6 +54,20 @@ struct Taken {
 }
 
 impl Snapshot {
+    pub(super) fn new(ticket: &[String]) -> Self {
+        let taken = ticket.split_first_chunk().map(|([instant, text], exports)| Taken {
+            instant: instant.clone(),
+            text: text.clone(),
+            exports: exports.into(),
+        });
+        Self(Mutex::new(taken))
+    }
+
+    pub(super) fn ticket(&self) -> Option<Ticket> {
+        let Taken { instant, text, exports } = lock(&self.0).clone()?;
+        Some([instant, text].into_iter().chain(exports).collect())
+    }
+
     /// Starts a transaction in the snapshot, and gives the snapshot's name.
     pub(super) async fn enter(&self, wire: &mut Wire) -> Result<String> {
         loop {

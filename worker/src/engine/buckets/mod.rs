@@ -3,6 +3,9 @@
 //! Each input stream writes one file. A chunk in it holds rows of one bucket and points back to
 //! that bucket's chunk before, so the index in memory does not grow with the data.
 
+mod stored;
+mod table;
+
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -24,13 +27,14 @@ use futures::TryStreamExt;
 use tokio::task::coop::consume_budget;
 
 use super::Budget;
+pub(crate) use stored::StoredBuckets;
 
 /// Smaller chunks cost more in calls than in bytes.
 pub(super) const LEAST_CHUNK: usize = 32 << 10;
 /// Larger ones gain nothing, and the rows that wait for them no longer fit in the cache.
 const GOOD_CHUNK: usize = 128 << 10;
 const MOST_CHUNK: usize = 1 << 20;
-/// A chunk starts with the place of the one before it, padded to keep Arrow's alignment.
+/// A chunk starts with how far back the one before it is, and how long, padded to keep Arrow's alignment.
 const HEADER: usize = 64;
 
 /// Gives the bucket of each row.
@@ -141,7 +145,7 @@ impl Writer {
         let bucket = &mut self.buckets[bucket];
         let last = &mut bucket.chains[0].1;
         self.encoded.clear();
-        self.encoded.extend([last.offset.to_le_bytes(), last.length.to_le_bytes()].as_flattened());
+        self.encoded.extend(header(self.end - last.offset, last.length));
         self.encoded.resize(HEADER, 0);
         StreamWriter::try_new(&mut self.encoded, &self.schema)?.write(chunk)?;
         self.file.write_all_at(&self.encoded, self.end).map_err(super::error::of_scratch)?;
@@ -186,13 +190,23 @@ impl Bucket {
     }
 }
 
+fn header(distance: u64, length: u64) -> [u8; 16] {
+    (u128::from(length) << 64 | u128::from(distance)).to_le_bytes()
+}
+
 /// Reads the chunk at a place, and moves the place to the chunk before.
-fn read(file: &File, place: &mut Place, schema: &SchemaRef) -> Result<RecordBatch> {
+fn read_raw(file: &File, place: &mut Place) -> Result<Vec<u8>> {
     let Place { offset, length } = std::mem::take(place);
     let mut bytes = vec![0; length as usize];
     file.read_exact_at(&mut bytes, offset).map_err(super::error::of_scratch)?;
     let words = bytes.as_chunks().0;
-    *place = Place { offset: u64::from_le_bytes(words[0]), length: u64::from_le_bytes(words[1]) };
+    let (distance, length) = (u64::from_le_bytes(words[0]), u64::from_le_bytes(words[1]));
+    *place = Place { offset: offset.wrapping_sub(distance), length };
+    Ok(bytes)
+}
+
+fn read(file: &File, place: &mut Place, schema: &SchemaRef) -> Result<RecordBatch> {
+    let bytes = read_raw(file, place)?;
     let chunk = StreamDecoder::new().decode(&mut Buffer::from_vec(bytes).slice(HEADER))?;
     let chunk = chunk.ok_or_else(|| DataFusionError::Internal("a chunk is cut short".into()))?;
     batch_of(schema, chunk.columns().to_vec(), chunk.num_rows())

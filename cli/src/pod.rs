@@ -1,4 +1,4 @@
-//! The entry point of a driver pod: the same step as `lakelift run`, from the pod's mounts.
+//! The entry points of pods: the same step as `lakelift run`, from the pod's mounts.
 
 use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -9,11 +9,13 @@ use std::time::{Duration, Instant};
 
 use lakelift_crds::JobSpec;
 use lakelift_crds::driver::{
-    EXIT_INTERRUPTED, EXIT_PERMANENT, JOB_FILE, PROGRESS_PORT, SECRETS_FOLDER, TERMINATION_FILE,
-    Termination,
+    AUTHORITY_FILE, CERTIFICATE_FILE, EXIT_INTERRUPTED, EXIT_PERMANENT, JOB_FILE, KEY_FILE,
+    MEMORY_VARIABLE, PORT, SECRETS_FOLDER, TERMINATION_FILE, Termination,
 };
 use lakelift_crds::report::{Failure, Reason, StepReport};
-use lakelift_worker::{Context, Meter, Secret};
+use lakelift_crds::task::Task;
+use lakelift_rpc::Identity;
+use lakelift_worker::{Context, Fleet, Meter, Secret};
 use tokio::net::TcpListener;
 
 use crate::display::Display;
@@ -42,7 +44,15 @@ pub(crate) fn drive(display: &Display) -> ExitCode {
     code.into()
 }
 
-fn run(display: &Display) -> Result<StepReport, Failure> {
+pub(crate) fn execute() -> Result<ExitCode, Failure> {
+    let (task, context) = mounts()?;
+    let serve =
+        async { lakelift_worker::serve(listener().await?, identity(), &task, &context).await };
+    runtime::block_on(context.cores, &context.stop, serve)??;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn mounts() -> Result<(Task, Context), Failure> {
     let invalid =
         |error: &dyn std::error::Error| Reason::InvalidSpec.because(format!("{JOB_FILE}: {error}"));
     let json = fs::read(JOB_FILE).map_err(|error| invalid(&error))?;
@@ -50,10 +60,19 @@ fn run(display: &Display) -> Result<StepReport, Failure> {
     let task = spec.check().map_err(|problems| invalid(&problems))?;
 
     let cores = runtime::threads(task.resources.millicores);
-    let mut context = Context::new("/".into(), cores, task.resources.memory);
+    let memory = std::env::var(MEMORY_VARIABLE).ok().and_then(|bytes| bytes.parse().ok());
+    let mut context = Context::new("/".into(), cores, memory.unwrap_or(task.resources.memory));
     for name in task.secrets() {
         context.secrets.insert(name.into(), mounted(name)?);
     }
+    crate::allocator::suit(&task, &context);
+    Ok((task, context))
+}
+
+fn run(display: &Display) -> Result<StepReport, Failure> {
+    let (task, mut context) = mounts()?;
+    let (least, most) = (task.resources.instances, task.resources.max_instances);
+    context.fleet = (most > 0).then(|| Fleet::new(identity(), least, most));
     if let Some(connection) = task.connection()
         && connection
             .database
@@ -67,11 +86,14 @@ fn run(display: &Display) -> Result<StepReport, Failure> {
             connection.name
         ));
     }
-    crate::allocator::suit(&task);
-    runtime::block_on(cores, &context.stop, async {
-        tokio::spawn(serve_progress(context.meter.clone()));
-        display.follow(&task.name, &context.meter, lakelift_worker::run(&task, &context)).await
-    })
+    runtime::block_on(context.cores, &context.stop, async {
+        tokio::spawn(answer_the_operator(
+            listener().await?,
+            context.meter.clone(),
+            context.fleet.clone(),
+        ));
+        Ok(display.follow(&task.name, &context.meter, lakelift_worker::run(&task, &context)).await)
+    })?
 }
 
 fn mounted(name: &str) -> Result<Secret, Failure> {
@@ -89,26 +111,32 @@ fn mounted(name: &str) -> Result<Secret, Failure> {
     Ok(secret)
 }
 
-/// The step does not depend on this, so a failure is only logged.
-async fn serve_progress(meter: Meter) {
+fn identity() -> Identity {
+    Identity::Files {
+        authority: AUTHORITY_FILE.into(),
+        certificate: CERTIFICATE_FILE.into(),
+        key: KEY_FILE.into(),
+    }
+}
+
+async fn listener() -> Result<TcpListener, Failure> {
+    let any = [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()];
+    let bound = TcpListener::bind(&any.map(|address| SocketAddr::new(address, PORT))[..]).await;
+    bound
+        .map_err(|error| Reason::Internal.because(format!("cannot listen on port {PORT}: {error}")))
+}
+
+async fn answer_the_operator(listener: TcpListener, meter: Meter, fleet: Option<Fleet>) {
     // Each new figure is a write of the status, which makes the operator look again at once.
     let held = Mutex::new((Instant::now(), meter.progress()));
-    let progress = move || {
+    let answer = move |executors| {
         let mut held = held.lock().unwrap_or_else(PoisonError::into_inner);
         if held.0.elapsed() > Duration::from_millis(1500) {
             *held = (Instant::now(), meter.progress());
         }
-        held.1
+        (held.1, fleet.as_ref().map(|fleet| fleet.update(executors)).unwrap_or_default())
     };
-    let any = [Ipv6Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED.into()];
-    let addresses = any.map(|address| SocketAddr::new(address, PROGRESS_PORT));
-    let served = match TcpListener::bind(&addresses[..]).await {
-        Ok(listener) => {
-            lakelift_progress::serve(listener, progress).await.map_err(|e| e.to_string())
-        }
-        Err(error) => Err(error.to_string()),
-    };
-    if let Err(error) = served {
-        tracing::warn!("progress is not served: {error}");
+    if let Err(error) = lakelift_rpc::driver::serve(listener, identity(), answer).await {
+        tracing::warn!("the operator is not answered: {error}");
     }
 }
