@@ -1,10 +1,15 @@
+import json
 import os
+import re
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import pytest
+import yaml
 
 from harness import database, lake, mariadb, postgres, s3
 from harness.machine import LOOPBACK
+from harness.operator import CHART
 from harness.project import Project
 
 
@@ -90,3 +95,12 @@ def project(tmp_path, db, request):
 @pytest.fixture(params=["folder", "s3"])
 def store(request):
     return request.param
+
+
+@pytest.fixture
+def prometheus_queries():
+    """Those of the chart's alerts and dashboard, and the metrics that they name."""
+    [group] = yaml.safe_load((CHART / "files/alerts.yaml").read_text())["groups"]
+    panels = json.loads((CHART / "files/dashboard.json").read_text())["panels"]
+    queries = [own["expr"] for own in group["rules"] + [panel["targets"][0] for panel in panels]]
+    return SimpleNamespace(all=queries, metrics=set(re.findall(r"lakelift_\w+", " ".join(queries))))

@@ -47,6 +47,19 @@ impl Display {
         }
     }
 
+    /// Prints lines in columns.
+    pub(crate) fn table(&self, lines: &[Vec<String>]) {
+        let width = |column: usize| {
+            lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0).min(80)
+        };
+        let widths: Vec<_> = (0..lines.first().map_or(0, Vec::len)).map(width).collect();
+        for line in lines {
+            let cells: Vec<_> =
+                line.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
+            self.say(cells.join("  ").trim_end());
+        }
+    }
+
     /// Prints the result for programs.
     pub(crate) fn json(&self, result: &impl Serialize) {
         if self.output == Output::Json {
@@ -171,6 +184,16 @@ fn progress_line(progress: &Progress, elapsed: Duration) -> String {
 
 fn size(rows: u64, files: u64, bytes: u64) -> String {
     format!("{} in {} ({})", counted(rows, "row"), counted(files, "file"), HumanBytes(bytes))
+}
+
+pub(crate) fn duration(seconds: f64) -> String {
+    let whole = seconds.round() as u64;
+    match whole {
+        _ if seconds < 1.0 => format!("{:.0} ms", seconds.max(0.0) * 1000.0),
+        ..60 => format!("{seconds:.1} s"),
+        60..3600 => format!("{} min {} s", whole / 60, whole % 60),
+        _ => format!("{} h {} min", whole / 3600, whole / 60 % 60),
+    }
 }
 
 pub(crate) fn counted(count: u64, noun: &str) -> String {

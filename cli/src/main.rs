@@ -6,17 +6,21 @@ mod demo;
 mod display;
 mod executors;
 mod failure;
+mod history;
 mod init;
 mod manifest;
+mod pace;
 mod plan;
 mod pod;
 mod query;
+mod report;
 mod run;
 mod runtime;
 mod scope;
 mod size;
 mod verify;
 
+use std::cell::LazyCell;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
@@ -54,6 +58,10 @@ enum Command {
     Verify(scope::Scope),
     /// Run SQL over a manifest's files and published datasets
     Query(query::Arguments),
+    /// List the runs that a manifest's storage remembers
+    History(history::Arguments),
+    /// Write one HTML page that explains a run
+    Report(report::Arguments),
     /// Print the executors that fill a group of nodes
     Size(size::Arguments),
     /// Run one step in a pod. The operator starts this
@@ -69,7 +77,8 @@ enum Command {
 
 fn main() -> ExitCode {
     let Arguments { command, output } = Arguments::parse();
-    let display = Display::new(output);
+    // A pod has a log of another kind.
+    let display = LazyCell::new(|| Display::new(output));
     let ending = match command {
         Command::Demo(arguments) => demo::demo(&arguments, &display),
         Command::Check(files) => check::check(&files, &display),
@@ -78,10 +87,15 @@ fn main() -> ExitCode {
         Command::Plan(scope) => plan::plan(&scope, &display),
         Command::Verify(scope) => verify::verify(&scope, &display),
         Command::Query(arguments) => query::query(arguments, &display),
+        Command::History(arguments) => history::history(&arguments, &display),
+        Command::Report(arguments) => report::report(&arguments, &display),
         Command::Size(arguments) => size::size(&arguments, &display),
-        Command::Driver => return pod::drive(&display),
-        Command::Executor { local: true } => executors::serve().map_err(Into::into),
-        Command::Executor { local: false } => pod::execute().map_err(Into::into),
+        Command::Driver => return pod::drive(),
+        Command::Executor { local: true } => {
+            LazyCell::force(&display);
+            executors::serve().map_err(Into::into)
+        }
+        Command::Executor { local: false } => return pod::execute(),
     };
     ending.unwrap_or_else(|refusal| {
         display.refusal(&refusal);

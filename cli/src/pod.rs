@@ -10,28 +10,44 @@ use std::time::{Duration, Instant};
 use lakelift_crds::JobSpec;
 use lakelift_crds::driver::{
     AUTHORITY_FILE, CERTIFICATE_FILE, EXIT_INTERRUPTED, EXIT_PERMANENT, JOB_FILE, KEY_FILE,
-    MEMORY_VARIABLE, PORT, SECRETS_FOLDER, TERMINATION_FILE, Termination,
+    MEMORY_VARIABLE, PORT, RUN_VARIABLE, SECRETS_FOLDER, Standing, TERMINATION_FILE, Termination,
 };
-use lakelift_crds::report::{Failure, Reason, StepReport};
+use lakelift_crds::report::{Failure, Outcome, Progress, Reason, StepReport};
 use lakelift_crds::task::Task;
 use lakelift_rpc::Identity;
 use lakelift_worker::{Context, Fleet, Meter, Secret};
 use tokio::net::TcpListener;
+use tracing_subscriber::EnvFilter;
 
-use crate::display::Display;
+use crate::pace::Pace;
 use crate::runtime;
 
-pub(crate) fn drive(display: &Display) -> ExitCode {
-    let termination = match run(display) {
-        Ok(report) => {
-            display.step(&report);
-            Termination::from(report)
-        }
-        Err(failure) => {
-            display.refusal(&failure.clone().into());
-            failure.into()
-        }
-    };
+/// How often a driver logs how far it has come.
+const LOG_EVERY: Duration = Duration::from_secs(30);
+
+/// One JSON object on each line.
+fn start_log() {
+    let filter = EnvFilter::try_from_env("LAKELIFT_LOG").unwrap_or_else(|_| "lakelift=info".into());
+    tracing_subscriber::fmt().json().flatten_event(true).with_env_filter(filter).init();
+}
+
+fn log_progress(progress: Progress, message: &str) {
+    let Progress { rows_read, rows_estimated, rows_written, files, bytes, retries, .. } = progress;
+    tracing::info!(rows_read, rows_estimated, rows_written, files, bytes, retries, "{message}");
+}
+
+fn log_failure(failure: &Failure) {
+    tracing::error!(reason = %failure.reason, "{failure}");
+}
+
+pub(crate) fn drive() -> ExitCode {
+    start_log();
+    let termination = run().map_or_else(Termination::from, Termination::from);
+    match (&termination.error, termination.outcome) {
+        (Some(failure), _) => log_failure(failure),
+        (None, Outcome::UpToDate) => log_progress(termination.progress, "up to date"),
+        (None, _) => log_progress(termination.progress, "published"),
+    }
     let code = match termination.error.as_ref().map(|failure| failure.reason) {
         None => 0,
         Some(Reason::Interrupted) => EXIT_INTERRUPTED,
@@ -44,12 +60,16 @@ pub(crate) fn drive(display: &Display) -> ExitCode {
     code.into()
 }
 
-pub(crate) fn execute() -> Result<ExitCode, Failure> {
+pub(crate) fn execute() -> ExitCode {
+    start_log();
+    serve().inspect_err(log_failure).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn serve() -> Result<(), Failure> {
     let (task, context) = mounts()?;
     let serve =
         async { lakelift_worker::serve(listener().await?, identity(), &task, &context).await };
-    runtime::block_on(context.cores, &context.stop, serve)??;
-    Ok(ExitCode::SUCCESS)
+    runtime::block_on(context.cores, &context.stop, serve)?
 }
 
 fn mounts() -> Result<(Task, Context), Failure> {
@@ -69,8 +89,17 @@ fn mounts() -> Result<(Task, Context), Failure> {
     Ok((task, context))
 }
 
-fn run(display: &Display) -> Result<StepReport, Failure> {
+fn run() -> Result<StepReport, Failure> {
     let (task, mut context) = mounts()?;
+    if let Ok(id) = std::env::var(RUN_VARIABLE) {
+        context.run_id = id;
+    }
+    tracing::info!(
+        step = task.name,
+        run = context.run_id,
+        version = env!("CARGO_PKG_VERSION"),
+        "started"
+    );
     let (least, most) = (task.resources.instances, task.resources.max_instances);
     context.fleet = (most > 0).then(|| Fleet::new(identity(), least, most));
     if let Some(connection) = task.connection()
@@ -92,7 +121,13 @@ fn run(display: &Display) -> Result<StepReport, Failure> {
             context.meter.clone(),
             context.fleet.clone(),
         ));
-        Ok(display.follow(&task.name, &context.meter, lakelift_worker::run(&task, &context)).await)
+        let mut work = std::pin::pin!(lakelift_worker::run(&task, &context));
+        loop {
+            match tokio::time::timeout(LOG_EVERY, &mut work).await {
+                Ok(report) => return Ok(report),
+                Err(_) => log_progress(context.meter.progress(), "at work"),
+            }
+        }
     })?
 }
 
@@ -127,14 +162,12 @@ async fn listener() -> Result<TcpListener, Failure> {
 }
 
 async fn answer_the_operator(listener: TcpListener, meter: Meter, fleet: Option<Fleet>) {
-    // Each new figure is a write of the status, which makes the operator look again at once.
-    let held = Mutex::new((Instant::now(), meter.progress()));
+    let (pace, start) = (Mutex::new(Pace::default()), Instant::now());
     let answer = move |executors| {
-        let mut held = held.lock().unwrap_or_else(PoisonError::into_inner);
-        if held.0.elapsed() > Duration::from_millis(1500) {
-            *held = (Instant::now(), meter.progress());
-        }
-        (held.1, fleet.as_ref().map(|fleet| fleet.update(executors)).unwrap_or_default())
+        let mut pace = pace.lock().unwrap_or_else(PoisonError::into_inner);
+        let (progress, rows_per_second) = pace.tell(start.elapsed(), meter.progress());
+        let needs = fleet.as_ref().map(|fleet| fleet.update(executors)).unwrap_or_default();
+        Standing { progress, rows_per_second, needs }
     };
     if let Err(error) = lakelift_rpc::driver::serve(listener, identity(), answer).await {
         tracing::warn!("the operator is not answered: {error}");

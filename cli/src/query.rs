@@ -69,15 +69,7 @@ fn show(result: &QueryResult, display: &Display) {
     let cell = |value: &Option<String>| value.as_deref().unwrap_or("NULL").replace('\n', "\\n");
     let rows = result.rows.iter().map(|row| row.iter().map(cell).collect());
     let lines: Vec<Vec<_>> = std::iter::once(result.columns.clone()).chain(rows).collect();
-    let width = |column: usize| {
-        lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0).min(80)
-    };
-    let widths: Vec<_> = (0..result.columns.len()).map(width).collect();
-    for line in &lines {
-        let cells: Vec<_> =
-            line.iter().zip(&widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        display.say(cells.join("  ").trim_end());
-    }
+    display.table(&lines);
     let more = if result.truncated { ", and there are more; raise --limit" } else { "" };
     display.say(format!("({}{more})", counted(result.rows.len() as u64, "row")));
 }

@@ -1,8 +1,7 @@
 //! The arguments that `plan`, `run` and `verify` share.
 
-use lakelift_crds::did_you_mean;
 use lakelift_crds::quantity::Quantity;
-use lakelift_crds::report::{Failure, Reason};
+use lakelift_crds::report::Failure;
 use lakelift_crds::task::{Resources, Task};
 use lakelift_worker::Context;
 use serde::Serialize;
@@ -37,25 +36,16 @@ impl Scope {
         &self,
         manifest: &'a Manifest,
     ) -> Result<Vec<(&'a Task, Context)>, Failure> {
-        let names = manifest.tasks.iter().map(|task| task.name.as_str());
-        if let Some(step) =
-            self.step.as_deref().filter(|step| !names.clone().any(|name| name == *step))
-        {
-            let hint = did_you_mean(step, names);
-            return Err(
-                Reason::InvalidSpec.because(format!("--step: there is no step `{step}`; {hint}"))
-            );
-        }
-        let stop = CancellationToken::new();
+        let (stop, run_id) = (CancellationToken::new(), Context::new_run_id());
         let prepare = |task: &'a Task| {
             let cores = runtime::threads(self.cores.or(task.resources.millicores));
             let memory = self.memory.unwrap_or(task.resources.memory);
             let mut context = Context::new(manifest.folder.clone(), cores, memory);
             (context.secrets, context.stop) = (manifest.secrets(task.secrets())?, stop.clone());
+            context.run_id = run_id.clone();
             Ok((task, context))
         };
-        let chosen = |task: &&Task| self.step.as_ref().is_none_or(|step| *step == task.name);
-        manifest.tasks.iter().filter(chosen).map(prepare).collect()
+        manifest.tasks_named(self.step.as_deref())?.into_iter().map(prepare).collect()
     }
 }
 

@@ -19,6 +19,15 @@ pub const AUTHORITY_FILE: &str = "/etc/lakelift/tls/ca.crt";
 pub const KEY_FILE: &str = "/etc/lakelift/tls/tls.key";
 /// The variable that holds the pod's memory limit in bytes, which may have grown past the spec's.
 pub const MEMORY_VARIABLE: &str = "LAKELIFT_POD_MEMORY";
+/// The variable that holds the id of the run, which all steps of a Migration's run share.
+pub const RUN_VARIABLE: &str = "LAKELIFT_RUN_ID";
+/// The volume to which a pod spills, and where it is mounted.
+pub const SCRATCH_VOLUME: &str = "scratch";
+pub const SCRATCH_FOLDER: &str = "/tmp";
+/// Starts the names of the other volumes that the operator adds.
+pub const OWN_PREFIX: &str = "lakelift-";
+pub(crate) const OWN_FOLDERS: [&str; 2] = ["/etc/lakelift", SCRATCH_FOLDER];
+pub(crate) const OWN_VARIABLES: [&str; 2] = [MEMORY_VARIABLE, RUN_VARIABLE];
 /// The gRPC port of drivers and executors.
 pub const PORT: u16 = 7070;
 /// The exit code after a failure that another try would meet again.
@@ -45,6 +54,15 @@ pub struct Needs {
     pub wanted: usize,
     /// The ids of those that are idle or do not answer, and are to be ended.
     pub dismissed: Vec<String>,
+}
+
+/// What a running driver tells the operator.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Standing {
+    pub progress: Progress,
+    /// Of late.
+    pub rows_per_second: i64,
+    pub needs: Needs,
 }
 
 /// What a driver leaves in its termination message.

@@ -17,10 +17,12 @@ pub mod spec;
 pub mod sql;
 pub mod status;
 pub mod task;
+mod timetable;
 mod value_type;
 
 pub use definitions::definitions;
 pub use digest::digest;
 pub use problem::{Problem, Problems, did_you_mean};
 pub use spec::{Job, JobSpec, Migration, MigrationSpec};
+pub use timetable::Timetable;
 pub use value_type::ValueType;

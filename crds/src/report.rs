@@ -84,6 +84,8 @@ pub enum Outcome {
     /// The published version was already the one that the step defines.
     UpToDate,
     Failed,
+    /// In a history: the run was killed, or is still going on.
+    Unfinished,
 }
 
 /// The work that one executor finished.

@@ -17,6 +17,8 @@ pub enum Phase {
     Running,
     Complete,
     Failed,
+    Suspended,
+    Scheduled,
 }
 
 /// What the operator last saw of a run.
@@ -27,7 +29,7 @@ pub struct JobStatus {
     #[serde(default = "unobserved")]
     pub observed_generation: i64,
 
-    /// `Pending`, `Running`, `Complete` or `Failed`. The conditions say why.
+    /// `Scheduled`, `Pending`, `Running`, `Suspended`, `Complete` or `Failed`. The conditions say why.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub phase: Option<Phase>,
 
@@ -39,6 +41,18 @@ pub struct JobStatus {
     /// Rows, files and bytes so far.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub progress: Option<Progress>,
+
+    /// How fast rows have been read of late, while the work goes on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rows_per_second: Option<i64>,
+
+    /// A guess at the time until the running steps have read their rows, as `1h12m`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time_left: Option<String>,
+
+    /// A running Job's share of its database's `maxSessions`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sessions: Option<i32>,
 
     /// The step's executors, and the sizes to which its pods have grown.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -80,13 +94,25 @@ pub struct MigrationStatus {
     #[serde(flatten)]
     pub overall: JobStatus,
 
-    /// The step that is running, or that failed.
+    /// The first step that is running, or else the first that failed or waits.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub step: Option<String>,
 
     /// Every step, in the order in which they run.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub steps: Vec<StepStatus>,
+
+    /// The slot of the schedule for which the latest run was started.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_schedule_time: Option<Time>,
+
+    /// The next slot. It lies in the past while a run or `suspend` holds it up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next_schedule_time: Option<Time>,
+
+    /// When all steps were last complete.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_success_time: Option<Time>,
 }
 
 /// One step of a Migration.

@@ -3,10 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use crate::ValueType;
+use jiff::Timestamp;
+
 use crate::location::{Database, Store};
 use crate::spec::{Compression, Consistency, FileFormat, Leftover, OnUnrepresentable};
 use crate::sql::{DatasetName, Sql};
+use crate::{Timetable, ValueType};
+
+/// The `maxSessions` of a connection that gives none.
+pub const DEFAULT_SESSIONS: usize = 4;
 
 /// One checked step. Only [`MigrationSpec::check`](crate::MigrationSpec::check) and
 /// [`JobSpec::check`](crate::JobSpec::check) make one.
@@ -16,6 +21,8 @@ pub struct Task {
     pub name: String,
     /// A digest of the step as written, less its resources, and of `run`.
     pub definition: String,
+    /// The slot of a schedule that the step runs for.
+    pub schedule_time: Option<Timestamp>,
     /// The steps whose datasets this one reads.
     pub needs: Vec<String>,
     pub storage: Storage,
@@ -51,6 +58,17 @@ impl Task {
         names.dedup();
         names
     }
+}
+
+/// When the runs of a Migration or a Job start, and when they are given up.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Limits {
+    pub timetable: Option<Timetable>,
+    pub deadline: Option<Duration>,
+    pub retries: i32,
+    /// How many earlier Jobs of each step are kept.
+    pub history: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::api::{ListParams, ObjectMeta};
 use kube::{Api, Client, Resource, ResourceExt};
+use lakelift_crds::digest;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -14,6 +16,8 @@ pub(crate) const MANAGED: &str = "app.kubernetes.io/managed-by=lakelift-operator
 /// The uid of the Migration or Job that an object works for. A name could overflow a label.
 pub(crate) const OWNER_LABEL: &str = "lakelift.dev/owner-uid";
 pub(crate) const STEP_LABEL: &str = "lakelift.dev/step";
+/// The run that a Job and its pods work for, as `lakelift history` names it.
+pub(crate) const RUN_LABEL: &str = "lakelift.dev/run-id";
 pub(crate) const JOB_NAME_ANNOTATION: &str = "lakelift.dev/job";
 
 /// A namespaced kind that can be read from the API server.
@@ -39,19 +43,27 @@ pub(crate) fn metadata(
     step: &str,
     content: &impl Serialize,
 ) -> ObjectMeta {
-    // A batch Job's name becomes a label's value, and the start of its pods' names.
-    const LONGEST_STEM: usize = 46;
-    let stem: String = stem.replace(['_', '.'], "-").chars().take(LONGEST_STEM).collect();
-    let hash = lakelift_crds::digest(&(owner.uid(), content));
     let mut reference = owner.controller_owner_ref(&());
     reference.iter_mut().for_each(|reference| reference.block_owner_deletion = Some(true));
     ObjectMeta {
-        name: Some(format!("{}-{}", stem.trim_end_matches('-'), &hash[..10])),
+        name: Some(name(owner, stem, content)),
         namespace: owner.namespace(),
         labels: Some(labels(owner, step)),
         owner_references: reference.map(|reference| vec![reference]),
         ..ObjectMeta::default()
     }
+}
+
+pub(crate) fn name(owner: &impl Object, stem: &str, content: &impl Serialize) -> String {
+    // A batch Job's name becomes a label's value, and the start of its pods' names.
+    const LONGEST_STEM: usize = 46;
+    let stem: String = stem.replace(['_', '.'], "-").chars().take(LONGEST_STEM).collect();
+    format!("{}-{}", stem.trim_end_matches('-'), &digest(&(owner.uid(), content))[..10])
+}
+
+/// Each slot and each edit begins a run.
+pub(crate) fn run_id(of: &impl Object, slot: &Option<Time>) -> String {
+    digest(&(of.uid(), of.meta().generation, slot))[..8].into()
 }
 
 fn labels(owner: &impl Object, step: &str) -> BTreeMap<String, String> {

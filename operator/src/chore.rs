@@ -36,7 +36,9 @@ impl Chore {
             Self::Secret(secret) => create_once(api(client, beside), &**secret).await,
             Self::Policy(policy) => create_once(api(client, beside), &**policy).await,
             Self::Event(event) => create_once(api(client, beside), &**event).await,
-            Self::StartPod(pod) => create_once(pods, pod).await,
+            Self::StartPod(pod) => create_once(pods, pod)
+                .await
+                .inspect(|()| tracing::info!(name = pod.name_any(), "started an executor")),
             Self::EndPod(name) => {
                 let soon = DeleteParams::default().grace_period(GRACE_SECONDS);
                 unless_gone(pods.delete(name, &soon).await.map(drop))
@@ -58,6 +60,6 @@ pub(crate) async fn create_once<K: Object + Serialize>(
     match api.create(&PostParams::default(), object).await {
         Err(kube::Error::Api(status)) if status.code == 409 => Ok(()),
         created => created
-            .map(|_| tracing::info!(kind = %K::kind(&()), name = object.name_any(), "created")),
+            .map(|_| tracing::debug!(kind = %K::kind(&()), name = object.name_any(), "created")),
     }
 }

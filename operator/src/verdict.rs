@@ -1,13 +1,27 @@
 //! Where a resource stands, and the status that says so. A verdict decides the phase and every
 //! condition at once, so they cannot disagree.
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use lakelift_crds::report::{Progress, Reason};
 use lakelift_crds::status::{JobStatus, Phase, Pods};
 
 const LONGEST_MESSAGE: usize = 4096;
 const MOST_WARNINGS: usize = 8;
+/// The reasons of a run that goes as it should.
+const UNTROUBLED: [&str; 11] = [
+    "Scheduled",
+    "Due",
+    "Waiting",
+    "WaitingForSessions",
+    "Starting",
+    "Running",
+    "Suspending",
+    "Suspended",
+    "Published",
+    "UpToDate",
+    "Complete",
+];
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Verdict {
@@ -15,6 +29,9 @@ pub(crate) struct Verdict {
     pub(crate) reason: String,
     pub(crate) message: String,
     pub(crate) progress: Option<Progress>,
+    pub(crate) rows_per_second: Option<i64>,
+    pub(crate) time_left: Option<SignedDuration>,
+    pub(crate) sessions: Option<usize>,
     pub(crate) pods: Option<Pods>,
     pub(crate) warnings: Vec<String>,
 }
@@ -28,13 +45,15 @@ impl Verdict {
         Self::new(Phase::Failed, Reason::InvalidSpec, message.to_string())
     }
 
-    /// What a status says, if it speaks of this generation.
-    pub(crate) fn read(status: Option<&JobStatus>, generation: Option<i64>) -> Option<Self> {
-        let status = status.filter(|status| Some(status.observed_generation) == generation)?;
-        let ready = status.conditions.iter().find(|condition| condition.type_ == "Ready")?;
+    /// What a status says.
+    pub(crate) fn read(status: &JobStatus) -> Option<Self> {
+        let ready = ready(status)?;
         let verdict = Self::new(status.phase?, &ready.reason, &ready.message);
         Some(Self {
             progress: status.progress,
+            rows_per_second: status.rows_per_second,
+            time_left: status.time_left.as_ref().and_then(|time| time.parse().ok()),
+            sessions: status.sessions.map(|sessions| sessions as usize),
             pods: status.pods.clone(),
             warnings: status.warnings.clone(),
             ..verdict
@@ -43,6 +62,15 @@ impl Verdict {
 
     pub(crate) fn has_ended(&self) -> bool {
         matches!(self.phase, Phase::Complete | Phase::Failed)
+    }
+
+    /// Whether nothing more happens until the spec changes or a slot comes.
+    pub(crate) fn is_at_rest(&self) -> bool {
+        !matches!(self.phase, Phase::Pending | Phase::Running)
+    }
+
+    pub(crate) fn is_trouble(&self) -> bool {
+        !UNTROUBLED.contains(&self.reason.as_str())
     }
 
     /// The next status. Times move only when what they describe does, so nothing is written at rest.
@@ -56,12 +84,13 @@ impl Verdict {
         let now = Time(Timestamp::from_second(now.as_second()).unwrap_or(now));
         let (complete, failed) = (self.phase == Phase::Complete, self.phase == Phase::Failed);
         let truths = [
-            ("Ready", complete),
-            ("Reconciling", !self.has_ended()),
+            // With any other value, kstatus would wait for ever on what is suspended or scheduled.
+            ("Ready", self.is_at_rest() && !failed),
+            ("Reconciling", !self.is_at_rest()),
             ("Stalled", failed),
             ("Complete", complete),
             ("Failed", failed),
-            ("Suspended", false),
+            ("Suspended", self.phase == Phase::Suspended),
         ];
         let message = &self.message[..self.message.floor_char_boundary(LONGEST_MESSAGE)];
         let condition = |(type_, is_true): (&str, bool)| {
@@ -91,11 +120,31 @@ impl Verdict {
             phase: Some(self.phase),
             conditions: truths.map(condition).into(),
             progress: self.progress,
+            rows_per_second: self.rows_per_second,
+            time_left: self.time_left.map(roughly),
+            sessions: self.sessions.map(|sessions| sessions as i32),
             pods: self.pods.clone(),
             warnings: self.warnings.iter().take(MOST_WARNINGS).cloned().collect(),
-            start_time: Some(time(|run| &run.start_time)),
+            start_time: (self.has_ended() || !self.is_at_rest())
+                .then(|| time(|run| &run.start_time)),
             completion_time: self.has_ended().then(|| time(|run| &run.completion_time)),
         }
+    }
+}
+
+fn ready(status: &JobStatus) -> Option<&Condition> {
+    status.conditions.iter().find(|condition| condition.type_ == "Ready")
+}
+
+pub(crate) fn reason(status: &JobStatus) -> &str {
+    ready(status).map_or("", |ready| &ready.reason)
+}
+
+fn roughly(time: SignedDuration) -> String {
+    match (time.as_hours(), time.as_mins()) {
+        (0, 0) => format!("{}s", time.as_secs().max(1)),
+        (0, minutes) => format!("{minutes}m"),
+        (hours, minutes) => format!("{hours}h{}m", minutes % 60),
     }
 }
 
@@ -118,6 +167,8 @@ mod tests {
         assert_eq!(true_conditions(Phase::Running), ["Reconciling"]);
         assert_eq!(true_conditions(Phase::Complete), ["Ready", "Complete"]);
         assert_eq!(true_conditions(Phase::Failed), ["Stalled", "Failed"]);
+        assert_eq!(true_conditions(Phase::Suspended), ["Ready", "Suspended"]);
+        assert_eq!(true_conditions(Phase::Scheduled), ["Ready"]);
     }
 
     #[test]
@@ -125,8 +176,7 @@ mod tests {
         let verdict = Verdict::new(Phase::Complete, "Published", "done");
         let first = verdict.status(None, 1, at(10));
         assert_eq!(verdict.status(Some(&first), 1, at(99)), first);
-        assert_eq!(Verdict::read(Some(&first), Some(1)), Some(verdict));
-        assert_eq!(Verdict::read(Some(&first), Some(2)), None);
+        assert_eq!(Verdict::read(&first), Some(verdict));
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use lakelift_crds::driver::{Member, Needs};
+use lakelift_crds::driver::{Member, Needs, Standing};
 use lakelift_crds::report::Progress;
 use tokio::net::TcpListener;
 use tonic::service::Routes;
@@ -21,7 +21,7 @@ const TIMEOUT: Duration = Duration::from_secs(2);
 pub async fn serve(
     listener: TcpListener,
     identity: Identity,
-    answer: impl Fn(Vec<Member>) -> (Progress, Needs) + Send + Sync + 'static,
+    answer: impl Fn(Vec<Member>) -> Standing + Send + Sync + 'static,
 ) -> Result<(), Error> {
     identity.serve(listener, Routes::new(DriverServer::new(Service(answer)))).await
 }
@@ -30,7 +30,7 @@ pub async fn poll(
     driver: SocketAddr,
     identity: &Identity,
     executors: Vec<Member>,
-) -> Result<(Progress, Needs), Error> {
+) -> Result<Standing, Error> {
     let member =
         |Member { id, name, address }| proto::Member { id, name, address: address.to_string() };
     let request = PollRequest { executors: executors.into_iter().map(member).collect() };
@@ -40,21 +40,26 @@ pub async fn poll(
     let late = |_| Status::deadline_exceeded("there was no answer in time");
     let answer = tokio::time::timeout(TIMEOUT, call).await.map_err(late)??.into_inner();
     let needs = Needs { wanted: answer.executors_wanted as usize, dismissed: answer.dismissed };
-    Ok((answer.progress.unwrap_or_default().into(), needs))
+    let progress = answer.progress.unwrap_or_default().into();
+    Ok(Standing { progress, rows_per_second: answer.rows_per_second, needs })
 }
 
 struct Service<F>(F);
 
 #[tonic::async_trait]
-impl<F: Fn(Vec<Member>) -> (Progress, Needs) + Send + Sync + 'static> Driver for Service<F> {
+impl<F: Fn(Vec<Member>) -> Standing + Send + Sync + 'static> Driver for Service<F> {
     async fn poll(&self, request: Request<PollRequest>) -> Result<Response<PollResponse>, Status> {
         let member = |proto::Member { id, name, address }| {
             Some(Member { id, name, address: address.parse().ok()? })
         };
         let members = request.into_inner().executors.into_iter().filter_map(member).collect();
-        let (progress, Needs { wanted, dismissed }) = self.0(members);
-        let progress = Some(progress.into());
-        Ok(Response::new(PollResponse { progress, executors_wanted: wanted as u32, dismissed }))
+        let Standing { progress, rows_per_second, needs } = self.0(members);
+        Ok(Response::new(PollResponse {
+            progress: Some(progress.into()),
+            rows_per_second,
+            executors_wanted: needs.wanted as u32,
+            dismissed: needs.dismissed,
+        }))
     }
 }
 
@@ -105,10 +110,9 @@ mod tests {
         let address = listener.local_addr().unwrap();
         let progress = Progress { rows_read: 7, bytes: 1 << 40, ..Progress::default() };
         let answer = move |members: Vec<Member>| {
-            (
-                progress,
-                Needs { wanted: 3, dismissed: members.into_iter().map(|own| own.id).collect() },
-            )
+            let needs =
+                Needs { wanted: 3, dismissed: members.into_iter().map(|own| own.id).collect() };
+            Standing { progress, rows_per_second: 5, needs }
         };
         let own = credentials("ours", 0);
         tokio::spawn(serve(listener, Identity::Given(own.clone()), answer));
@@ -116,7 +120,10 @@ mod tests {
         let ask = async |with| poll(address, &Identity::Given(with), vec![member.clone()]).await;
 
         let needs = Needs { wanted: 3, dismissed: vec!["7".into()] };
-        assert_eq!(ask(credentials("ours", 15)).await.unwrap(), (progress, needs));
+        assert_eq!(
+            ask(credentials("ours", 15)).await.unwrap(),
+            Standing { progress, rows_per_second: 5, needs }
+        );
         // Each of these trusts the server, so it is the server that refuses.
         for other in [credentials("theirs", 0), credentials("ours", 25)] {
             ask(Credentials { authority: own.authority.clone(), ..other }).await.unwrap_err();

@@ -12,7 +12,10 @@ from typing import Any
 
 import yaml
 
+from .database import Database
 from .machine import PROJECT, TARGET, clean_environment, scratch_folder, wait_for
+from .project import Project
+from .samples import make_events
 
 
 def tool(
@@ -38,7 +41,7 @@ def own_address() -> str:
         return probe.getsockname()[0]
 
 
-def image() -> str:
+def image(profile: str = "debug") -> str:
     """An image of this build that the cluster's nodes have."""
     if given := os.environ.get("LAKELIFT_TEST_IMAGE"):
         return given
@@ -52,7 +55,7 @@ def image() -> str:
     name = f"localhost/lakelift:test-{os.getpid()}"
     with scratch_folder() as folder:
         subprocess.run(
-            [PROJECT / "tests/image", TARGET / "debug", name, folder / "image.tar"], check=True
+            [PROJECT / "tests/image", TARGET / profile, name, folder / "image.tar"], check=True
         )
         subprocess.run([*load, folder / "image.tar"], check=True, capture_output=True)
     return name
@@ -93,9 +96,19 @@ class Namespace:
         assert ended.returncode != 0
         return ended.stderr
 
-    def get(self, what: str) -> Any:
-        found = json.loads(self.kubectl("get", what, "--output=json"))
+    def delete(self) -> None:
+        self.kubectl("delete", "namespace", self.name, "--wait=false", "--ignore-not-found")
+
+    def get(self, what: str, *flags: str) -> Any:
+        found = json.loads(self.kubectl("get", what, "--output=json", *flags))
         return found.get("items", found)
+
+    def uids(self, what: str) -> set[str]:
+        return {found["metadata"]["uid"] for found in self.get(what)}
+
+    def events(self, kind: str, reason: str) -> list[dict[str, Any]]:
+        fields = f"source=lakelift-operator,involvedObject.kind={kind},reason={reason}"
+        return self.get("events", f"--field-selector={fields}")
 
     def status(
         self, what: str, ready: Callable[[dict[str, Any]], Any], seconds: float = 120
@@ -124,3 +137,16 @@ class Namespace:
             tool("kubectl", "-n", self.name, *command.split(), check=False) for command in commands
         ]
         return "".join(ended.stdout + ended.stderr for ended in outputs)
+
+
+def start_slowly(db: Database, project: Project, namespace: Namespace, rate: int = 4000) -> None:
+    """Returns once the status shows live progress from the middle of a dump."""
+    make_events(db, 60_000)
+    project.connection["maxRowsPerSecond"] = rate
+    project.output["targetFileSize"] = "64Ki"
+    namespace.apply(*project.documents())
+    status = namespace.status(
+        "mig/test", lambda status: status.get("progress", {}).get("files", 0) > 2
+    )
+    assert status["phase"] == "Running" and status["Reconciling"]["status"] == "True"
+    assert status["step"] == "raw" and 0 < status["progress"]["rowsRead"] < 60_000

@@ -56,8 +56,8 @@ class Lake:
         return {str(file.relative_to(self.root)) for file in (self.root / step).rglob("*.parquet")}
 
     def strays(self) -> list[str]:
-        """Whatever is stored that is not a dataset's file or marker, the ledger or a run's record."""
-        kept = ("_lakelift/ledger/", "_lakelift/runs/")
+        """Whatever is stored that is not a dataset's file or marker, the ledger or the history."""
+        kept = ("_lakelift/ledger/", "_lakelift/runs/", "_lakelift/logs/")
         paths = [
             str(path.relative_to(self.root)) for path in self.root.rglob("*") if path.is_file()
         ]

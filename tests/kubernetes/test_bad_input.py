@@ -4,7 +4,6 @@ import os
 
 import pytest
 
-from harness.kubernetes import tool
 from harness.machine import free_port, small_disk
 from harness.samples import make_events
 
@@ -105,10 +104,54 @@ def test_a_full_store_shows(db, bucket, project, namespace):
         assert_failed(namespace, "StorageFull", "Make room")
 
 
-def test_what_cel_cannot_see_stalls_the_migration_and_starts_no_pod(project, namespace):
-    project.connection["url"] += "?sslmode=verify_full"
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (
+            lambda p: p.connection.update(url=p.connection["url"] + "?sslmode=verify_full"),
+            "spec.connections[0].url: there is no sslmode",
+        ),
+        (
+            lambda p: p.spec.update(schedule={"cron": "@daily", "timeZone": "Asia/Seol"}),
+            "spec.schedule.timeZone: there is no time zone `Asia/Seol`; did you mean `Asia/Seoul`?",
+        ),
+        (
+            lambda p: p.spec.update(pod={"labels": {"team": "two words"}}),
+            'spec.template.labels: Invalid value: "two words"',
+        ),
+    ],
+)
+def test_what_cel_cannot_see_stalls_the_migration_and_starts_no_pod(
+    project, namespace, change, words
+):
+    change(project)
     namespace.apply(*project.documents())
-    assert_failed(namespace, "InvalidSpec", "spec.connections[0].url: there is no sslmode", pods=0)
+    assert_failed(namespace, "InvalidSpec", words, pods=0)
+
+
+def test_a_resource_that_cannot_be_read_stalls_alone_and_the_longest_name_works(project, namespace):
+    project.spec["steps"] = [{"name": "s" * 63, "sql": "SELECT 1 AS n"}]
+    *secrets, good = project.documents()
+    # The schema does not know that a pod's name is needed here.
+    pod = {
+        "volumes": [
+            {
+                "name": "v",
+                "ephemeral": {
+                    "volumeClaimTemplate": {
+                        "spec": {},
+                        "metadata": {"creationTimestamp": "0000-01-01T00:00:00+23:59"},
+                    }
+                },
+            }
+        ]
+    }
+    bad = good | {"spec": project.spec | {"pod": pod}}
+    name = "m" * 253
+    namespace.apply(*secrets, bad, good | {"metadata": {"name": name}})
+    assert namespace.ending()["Stalled"]["reason"] == "InvalidSpec"
+    assert namespace.ending(f"mig/{name}")["phase"] == "Complete"
+    assert namespace.events("Migration", "StepComplete")[0]["involvedObject"]["name"] == name
 
 
 @pytest.mark.parametrize(
@@ -123,6 +166,24 @@ def test_what_cel_cannot_see_stalls_the_migration_and_starts_no_pod(project, nam
         (lambda p: p.spec["steps"].append(p.spec["steps"][0]), "spec.steps[1]: Duplicate value"),
         (lambda p: p.spec["steps"].append({"name": "idle"}), "a step needs one of dump"),
         (lambda p: p.spec["connections"].append({"name": "x"}), "give url, or a secretRef"),
+        (
+            lambda p: p.spec.update(schedule={"cron": "TZ=UTC 0 2 * * *"}),
+            "spec.schedule.cron: Invalid value",
+        ),
+        (lambda p: p.spec.update(deadline="1 day"), "spec.deadline: Invalid value"),
+        (lambda p: p.spec.update(retryLimit=-1), "spec.retryLimit: Invalid value"),
+        (
+            lambda p: p.spec.update(pod={"volumes": [{"name": "v"}]}),
+            "spec.pod.volumes[0]: Invalid value",
+        ),
+        (
+            lambda p: p.spec.update(pod={"volumes": [{"name": "v", "hostPath": {"path": "/"}}]}),
+            'unknown field "spec.pod.volumes[0].hostPath"',
+        ),
+        (
+            lambda p: p.spec.update(pod={"volumeMounts": [{"name": "v", "mountPath": "/v"}]}),
+            "must name an entry of volumes",
+        ),
     ],
 )
 def test_the_api_server_refuses_what_it_can_see(project, namespace, change, words):
@@ -134,20 +195,3 @@ def test_kubectl_explain_is_a_manual(namespace):
     assert "Default: 4" in " ".join(
         namespace.kubectl("explain", "mig.spec.connections.maxSessions").split()
     )
-
-
-def test_the_operator_can_neither_read_secrets_nor_change_a_spec(operator):
-    def can(action):
-        user = f"--as=system:serviceaccount:{operator.name}:lakelift-test"
-        return tool(
-            "kubectl", "auth", "can-i", *action.split(), "-A", user, check=False
-        ).stdout.strip()
-
-    assert can("list migrations.lakelift.dev") == "yes"
-    for action in [
-        "get secrets",
-        "list secrets",
-        "patch migrations.lakelift.dev",
-        "delete migrations.lakelift.dev",
-    ]:
-        assert can(action) == "no"

@@ -13,7 +13,8 @@ from harness.certificates import assert_refuses_strangers
 from harness.machine import wait_for
 from harness.samples import assert_same_events, make_events
 
-pytestmark = pytest.mark.usefixtures("bucket")
+# The node has room for the pods of one of these at a time.
+pytestmark = [pytest.mark.usefixtures("bucket"), pytest.mark.xdist_group("executors")]
 
 
 def executors(namespace):
@@ -31,7 +32,7 @@ def test_three_executors_give_the_one_process_result(db, project, namespace):
     steps = [step["name"] for step in project.spec["steps"]]
     assert project.run().steps
     expected = shop.digests(project, *steps)
-    project.spec |= {"run": "2", "executors": {"instances": 3, "cores": "400m", "memory": "256Mi"}}
+    project.spec |= {"run": "2", "executors": {"instances": 3, "cores": "250m", "memory": "256Mi"}}
     namespace.apply(*project.documents())
     sessions = []
 
@@ -68,7 +69,9 @@ def test_executors_follow_the_backlog_and_refuse_another_jobs_credentials(
     pods = namespace.get("pods")
     [theirs] = [pod for pod in pods if pod["metadata"]["labels"]["lakelift.dev/step"] == "x"]
     [name] = [
-        own["secret"]["secretName"] for own in theirs["spec"]["volumes"] if own["name"] == "tls"
+        own["secret"]["secretName"]
+        for own in theirs["spec"]["volumes"]
+        if own["name"] == "lakelift-tls"
     ]
     key = base64.b64decode(namespace.get(f"secret/{name}")["data"]["tls.key"]).decode()
     credentials = key + theirs["metadata"]["annotations"]["lakelift.dev/certificate"]

@@ -3,6 +3,7 @@
 import pytest
 import yaml
 
+from harness.kubernetes import start_slowly
 from harness.machine import PROJECT, wait_for
 from harness.s3 import KEYS
 from harness.samples import assert_same_events, make_events
@@ -28,7 +29,7 @@ def test_the_example_dumps_postgresql_to_s3_from_a_restricted_pod(
     namespace.kubectl("wait", "--for=condition=Complete", "mig/shop", "--timeout=2m")
 
     header, row = (line.split() for line in namespace.kubectl("get", "mig").splitlines())
-    assert header == ["NAME", "PHASE", "STEP", "ROWS", "AGE"] and row[:3] == [
+    assert header == ["NAME", "PHASE", "STEP", "ROWS", "RATE", "LEFT", "AGE"] and row[:3] == [
         "shop",
         "Complete",
         "20003",
@@ -67,19 +68,6 @@ def test_sql_and_nest_run_after_the_dump_and_again_after_an_edit(db, bucket, pro
     assert project.lake.published() == dumped
 
 
-def start_slowly(db, project, namespace):
-    """Returns once the status shows live progress from the middle of the dump."""
-    make_events(db, 60_000)
-    project.connection["maxRowsPerSecond"] = 4000
-    project.output["targetFileSize"] = "64Ki"
-    namespace.apply(*project.documents())
-    status = namespace.status(
-        "mig/test", lambda status: status.get("progress", {}).get("files", 0) > 1
-    )
-    assert status["phase"] == "Running" and status["Reconciling"]["status"] == "True"
-    assert status["step"] == "raw" and 0 < status["progress"]["rowsRead"] < 60_000
-
-
 @pytest.mark.parametrize("how", [[], ["--grace-period=0", "--force"]], ids=["gently", "by force"])
 def test_a_driver_that_is_deleted_mid_dump_is_replaced_and_resumes(db, project, namespace, how):
     start_slowly(db, project, namespace)
@@ -91,10 +79,11 @@ def test_a_driver_that_is_deleted_mid_dump_is_replaced_and_resumes(db, project, 
     assert_same_events(db, project.lake)
 
 
+@pytest.mark.own_operator
 def test_the_dump_goes_on_while_the_operator_is_deleted(db, project, namespace, operator):
     start_slowly(db, project, namespace)
     [before] = namespace.get("pods")
-    operator.kubectl("delete", "pods", "--all")
+    operator.home.kubectl("delete", "pods", "--all")
     assert namespace.ending()["progress"]["rowsWritten"] == 60_000
     assert [pod["metadata"]["uid"] for pod in namespace.get("pods")] == [before["metadata"]["uid"]]
     assert_same_events(db, project.lake)
@@ -117,7 +106,7 @@ def test_a_finished_migration_applied_afresh_reads_no_row_and_an_edit_does(db, p
     db.sql(f"ALTER USER {db.name} LOGIN")
     project.spec["run"] = "second"
     namespace.apply(*project.documents())
-    assert namespace.ending()["progress"]["rowsReused"] == 0 and len(namespace.get("ljob")) == 1
+    assert namespace.ending()["progress"]["rowsReused"] == 0 and len(namespace.get("ljob")) == 2
     assert_same_events(db, project.lake)
 
 

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use futures::FutureExt;
 use lakelift_crds::report::Reason;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Fleet, Meter, Result, Secret};
+use crate::{Fleet, Meter, Result, Secret, interrupted};
 
 /// The surroundings of one run of a step.
 #[derive(Clone, Debug)]
@@ -22,6 +23,8 @@ pub struct Context {
     pub memory: u64,
     /// Runs the step even if it is up to date.
     pub again: bool,
+    /// Shared by the steps of one run, in their records.
+    pub run_id: String,
     /// Stops the run cleanly when cancelled.
     pub stop: CancellationToken,
     pub meter: Meter,
@@ -38,10 +41,26 @@ impl Context {
             cores: cores.max(1),
             memory,
             again: false,
+            run_id: Self::new_run_id(),
             stop,
             meter,
             fleet: None,
         }
+    }
+
+    pub fn new_run_id() -> String {
+        format!("{:08x}", fastrand::u32(..))
+    }
+
+    /// Does work that a signal may cut short anywhere.
+    pub(crate) fn unless_stopped<T>(
+        &self,
+        work: impl Future<Output = Result<T>>,
+    ) -> impl Future<Output = Result<T>> {
+        // An `async fn` would hold the work twice, and nested ones would overflow the stack.
+        self.stop
+            .run_until_cancelled(Box::pin(work))
+            .map(|done| done.unwrap_or_else(|| Err(interrupted())))
     }
 
     pub(crate) fn secret(&self, name: Option<&str>) -> Result<Option<&Secret>> {

@@ -39,18 +39,17 @@ pub enum Action {
 
 pub async fn plan(task: &Task, context: &Context) -> Result<StepPlan> {
     let storage = Storage::open(&task.storage, context)?;
-    let (job, identity) = match Job::new(task, context, &storage).await {
-        Err(failure) if failure.reason == Reason::NotPublished => (None, String::new()),
-        found => found.map(|(job, identity)| (Some(job), identity))?,
+    let (job, wanted) = match Job::new(task, context, &storage).await {
+        Err(failure) if failure.reason == Reason::NotPublished => (None, Default::default()),
+        found => found.map(|(job, wanted)| (Some(job), wanted))?,
     };
     let ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
-    let pending = ledger.state.pending.as_ref().filter(|pending| pending.identity == identity);
+    let pending =
+        ledger.state.pending.as_ref().filter(|pending| pending.identity == wanted.identity);
     let action = match (ledger.inspect().await?, &ledger.state.published) {
         (Standing::Foreign(refusal), _) => return Err(refusal),
         _ if pending.is_some() => Action::Resume,
-        (Standing::Whole | Standing::Unmarked, Some(version)) if version.identity == identity => {
-            Action::Skip
-        }
+        (Standing::Whole | Standing::Unmarked, Some(version)) if wanted.is(version) => Action::Skip,
         (_, Some(_)) => Action::Replace,
         (_, None) => Action::Create,
     };
@@ -74,7 +73,7 @@ pub async fn survey(task: &Task, context: &Context) -> Result<Vec<TableSurvey>> 
 /// Compares each published table with the database as it is now.
 pub async fn verify(task: &Task, context: &Context) -> Result<Vec<TableVerdict>> {
     let storage = Storage::open(&task.storage, context)?;
-    let (Job::Dump(dump), identity) = Job::new(task, context, &storage).await? else {
+    let (Job::Dump(dump), wanted) = Job::new(task, context, &storage).await? else {
         return Ok(Vec::new());
     };
     let ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
@@ -82,7 +81,7 @@ pub async fn verify(task: &Task, context: &Context) -> Result<Vec<TableVerdict>>
         .state
         .published
         .as_ref()
-        .filter(|version| version.identity == identity && !ledger.is_swapping());
+        .filter(|version| version.identity == wanted.identity && !ledger.is_swapping());
     let version = published.ok_or_else(|| {
         let url = storage.url(&task.name);
         Reason::NotPublished

@@ -12,6 +12,7 @@ mod dump;
 mod engine;
 mod files;
 mod fleet;
+pub mod history;
 mod inspect;
 mod ledger;
 mod meter;

@@ -1,18 +1,19 @@
 //! The life of one run of a step: decide, work, publish, record.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
 
+use jiff::Timestamp;
 use lakelift_crds::digest;
 use lakelift_crds::report::{DatasetReport, Outcome, Progress, Reason, StepReport};
 use lakelift_crds::task::{Task, Work};
-use serde::Serialize;
+use tokio_util::sync::CancellationToken;
 
 use crate::derive::Derive;
 use crate::dump::Dump;
-use crate::ledger::{FORMAT, Ledger, Standing, Unit};
-use crate::storage::{OWN_FOLDER, Storage};
-use crate::{Context, Fleet, Meter, Result, internal};
+use crate::history::{Keeper, Record};
+use crate::ledger::{Ledger, Standing, Unit, Version, files};
+use crate::storage::Storage;
+use crate::{Context, Fleet, Meter, Result};
 
 /// Checks what the manifest's own rules cannot, with no network and no Secret.
 pub fn check(task: &Task, context: &Context) -> Result<()> {
@@ -29,32 +30,41 @@ pub fn check(task: &Task, context: &Context) -> Result<()> {
 
 /// Runs a step, or as much of it as earlier runs have left, and publishes the result.
 pub async fn run(task: &Task, context: &Context) -> StepReport {
-    let (start_time, clock) = (jiff::Timestamp::now(), Instant::now());
-    let mut run = Run { task, context, storage: None, claimed: false };
-    let ending = run.complete().await;
-    let (outcome, datasets, error) = match ending {
+    let (meter, record) = (&context.meter, Record::starting(task, context));
+    meter.begin();
+    let (begun, storage) = (record.report.clone(), Storage::open(&task.storage, context));
+    let keeper = storage.as_ref().ok().map(|storage| Keeper::start(storage, meter, record));
+    let claimed = keeper.as_ref().map(|keeper| keeper.worth_keeping.clone()).unwrap_or_default();
+    let ending =
+        async { Run { task, context, storage: storage?, claimed: &claimed }.complete().await };
+    let (outcome, datasets, error) = match ending.await {
         Ok((outcome, datasets)) => (outcome, datasets, None),
         Err(failure) => (Outcome::Failed, Vec::new(), Some(failure)),
     };
     let mut report = StepReport {
-        step: task.name.clone(),
         outcome,
-        start_time,
-        seconds: clock.elapsed().as_millis() as f64 / 1000.0,
-        progress: context.meter.progress(),
+        seconds: meter.seconds(),
+        progress: meter.progress(),
         datasets,
         executors: context.fleet.as_ref().map(Fleet::report).unwrap_or_default(),
-        warnings: context.meter.warnings(),
+        warnings: meter.warnings(),
         error,
+        ..begun
     };
-    let store_is_down =
-        report.error.as_ref().is_some_and(|e| e.reason == Reason::StorageUnavailable);
-    if let Some(storage) = run.storage.filter(|_| run.claimed && !store_is_down)
-        && let Err(failure) = record(&storage, &report).await
+    let is_kept = match report.error.as_ref().map(|failure| failure.reason) {
+        Some(Reason::StorageUnavailable) => false,
+        // The store may be someone else's, or the signal may want a prompt end.
+        None | Some(Reason::ForeignFiles | Reason::StorageRefused | Reason::Interrupted) => {
+            claimed.is_cancelled()
+        }
+        Some(_) => true,
+    };
+    if let Some(keeper) = keeper.filter(|_| is_kept)
+        && let Err(failure) = keeper.finish(report.clone()).await
         && outcome != Outcome::Failed
     {
-        context.meter.warn(format!("the run's record was not kept: {failure}"));
-        report.warnings = context.meter.warnings();
+        meter.warn(format!("the run's record was not kept: {failure}"));
+        report.warnings = meter.warnings();
     }
     report
 }
@@ -62,57 +72,63 @@ pub async fn run(task: &Task, context: &Context) -> StepReport {
 struct Run<'a> {
     task: &'a Task,
     context: &'a Context,
-    storage: Option<Storage>,
-    /// A run that never claimed the step writes nothing, not even its record.
-    claimed: bool,
+    storage: Storage,
+    /// Cancelled once the run has claimed the step.
+    claimed: &'a CancellationToken,
 }
 
 impl Run<'_> {
-    async fn complete(&mut self) -> Result<(Outcome, Vec<DatasetReport>)> {
-        let (task, context) = (self.task, self.context);
-        let storage = self.storage.insert(Storage::open(&task.storage, context)?).clone();
-        let found = context.stop.run_until_cancelled(Job::new(task, context, &storage)).await;
-        let (job, identity) = found.ok_or_else(crate::interrupted)??;
-
-        let decided = context.stop.run_until_cancelled(self.decide(&storage, &identity)).await;
-        let (mut ledger, decided) = decided.ok_or_else(crate::interrupted)??;
+    async fn complete(&self) -> Result<(Outcome, Vec<DatasetReport>)> {
+        let Self { task, context, storage, .. } = self;
+        let deciding = async {
+            let (job, wanted) = Job::new(task, context, storage).await?;
+            Ok((self.decide(&wanted).await?, job, wanted.identity))
+        };
+        let deciding = context.meter.timed("reading the ledger and the inputs", deciding);
+        let ((mut ledger, decided), job, identity) = context.unless_stopped(deciding).await?;
         let outcome = match decided {
             Some(outcome) => {
                 let rows = totals(ledger.state.published_units()).rows_read;
                 context.meter.update(|progress| progress.rows_reused = rows);
                 Ok(outcome)
             }
-            None => match while_staffed(context, job.run(&storage, &mut ledger, &identity)).await {
-                Ok(()) => ledger.publish().await.map(|()| Outcome::Published),
+            None => match while_staffed(context, job.run(storage, &mut ledger, &identity)).await {
+                Ok(()) => context
+                    .meter
+                    .timed("publishing", ledger.publish(task.schedule_time))
+                    .await
+                    .map(|()| Outcome::Published),
                 Err(failure) => Err(failure),
             },
         };
         if !outcome.as_ref().is_err_and(|failure| failure.reason == Reason::StorageUnavailable) {
             ledger.sweep(&[]).await;
         }
+        let units = if outcome.is_ok() {
+            ledger.state.published_units()
+        } else {
+            ledger.state.pending_units()
+        };
+        context.meter.file_sizes(files(units).map(|file| file.bytes).collect());
         let outcome = outcome?;
-        let units = ledger.state.published_units();
         context.meter.update(|progress| {
             let Progress { rows_reused, retries, .. } = *progress;
             *progress = Progress { rows_reused, retries, ..totals(units) };
             progress.rows_estimated = progress.rows_read;
         });
-        Ok((outcome, datasets(&storage, units)))
+        Ok((outcome, datasets(storage, units)))
     }
 
     /// Gives the outcome if there is no work to do, or else a claimed ledger.
-    async fn decide(
-        &mut self,
-        storage: &Storage,
-        identity: &str,
-    ) -> Result<(Ledger, Option<Outcome>)> {
-        let meter = &self.context.meter;
+    async fn decide(&self, sought: &Wanted) -> Result<(Ledger, Option<Outcome>)> {
+        let (meter, storage, identity) = (&self.context.meter, &self.storage, &sought.identity);
         loop {
             let mut ledger = Ledger::read(storage, &self.task.name, meter).await?;
             let standing = ledger.inspect().await?;
-            let pending = ledger.state.pending.as_ref().map(|pending| pending.identity == identity);
+            let pending =
+                ledger.state.pending.as_ref().map(|pending| pending.identity == *identity);
             let published = ledger.state.published.as_ref();
-            let wanted = !self.context.again && published.is_some_and(|v| v.identity == identity);
+            let wanted = !self.context.again && published.is_some_and(|own| sought.is(own));
             let up_to_date = match standing {
                 Standing::Whole if wanted && ledger.state.settled => {
                     return Ok((ledger, Some(Outcome::UpToDate)));
@@ -131,9 +147,12 @@ impl Run<'_> {
             if !ledger.claim().await? {
                 continue;
             }
-            self.claimed = true;
+            self.claimed.cancel();
+            meter.note(format!("took over {}", storage.url(&self.task.name)));
             if ledger.is_swapping() {
-                if ledger.finish_swap().await? && pending == Some(true) {
+                if ledger.finish_swap().await?
+                    && ledger.state.published.as_ref().is_some_and(|own| sought.is(own))
+                {
                     return Ok((ledger, Some(Outcome::Published)));
                 }
                 continue;
@@ -156,6 +175,21 @@ async fn while_staffed(context: &Context, work: impl Future<Output = Result<()>>
     }
 }
 
+/// The version that a run is to publish.
+#[derive(Default)]
+pub(crate) struct Wanted {
+    /// Under which the ledger knows the work.
+    pub(crate) identity: String,
+    /// The slot of the run, if time alone changes the step's result.
+    since: Option<Timestamp>,
+}
+
+impl Wanted {
+    pub(crate) fn is(&self, version: &Version) -> bool {
+        version.identity == self.identity && version.schedule_time >= self.since
+    }
+}
+
 /// A step's work, with what it reads found.
 pub(crate) enum Job<'a> {
     Dump(Dump<'a>),
@@ -163,12 +197,11 @@ pub(crate) enum Job<'a> {
 }
 
 impl<'a> Job<'a> {
-    /// Also gives the identity under which the ledger knows the work.
     pub(crate) async fn new(
         task: &'a Task,
         context: &'a Context,
         storage: &Storage,
-    ) -> Result<(Self, String)> {
+    ) -> Result<(Self, Wanted)> {
         let job = match &task.work {
             Work::Dump(dump) => Self::Dump(Dump::new(task, dump, context)?),
             Work::Derive(derivation) => {
@@ -179,7 +212,11 @@ impl<'a> Job<'a> {
             Self::Dump(dump) => dump.input(),
             Self::Derive(derive) => derive.input(),
         };
-        Ok((job, digest(&(&task.definition, input))))
+        let since = match (task.schedule_time, &job) {
+            (Some(_), Self::Derive(derive)) if !derive.reads_clock().await? => None,
+            (slot, _) => slot,
+        };
+        Ok((job, Wanted { identity: digest(&(&task.definition, input)), since }))
     }
 
     async fn run(&self, storage: &Storage, ledger: &mut Ledger, identity: &str) -> Result<()> {
@@ -238,20 +275,4 @@ fn datasets(storage: &Storage, units: &[Unit]) -> Vec<DatasetReport> {
         }
     }
     datasets.into_values().collect()
-}
-
-async fn record(storage: &Storage, report: &StepReport) -> Result<()> {
-    #[derive(Serialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Record<'a> {
-        format_version: u32,
-        release: &'a str,
-        #[serde(flatten)]
-        report: &'a StepReport,
-    }
-    let record = Record { format_version: FORMAT, release: env!("CARGO_PKG_VERSION"), report };
-    let time = report.start_time.strftime("%Y%m%dT%H%M%S%.3fZ");
-    let path = format!("{OWN_FOLDER}/runs/{}/{time}-{:04x}.json", report.step, fastrand::u16(..));
-    let json = serde_json::to_vec_pretty(&record).map_err(internal)?;
-    storage.create(&path, json.into()).await.map(drop)
 }

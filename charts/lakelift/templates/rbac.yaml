@@ -1,15 +1,18 @@
 apiVersion: v1
 kind: ServiceAccount
-metadata:
-  name: {{ include "lakelift.name" . }}
-  namespace: {{ .Release.Namespace | quote }}
-  labels: {{- include "lakelift.labels" . | nindent 4 }}
+metadata: {{- include "lakelift.metadata" . | nindent 2 }}
+{{- /* One ClusterRole, or else a Role in each namespace that is watched. */}}
+{{- range $namespace := .Values.watchNamespaces | default (list "") }}
+{{- $kind := ternary "ClusterRole" "Role" (empty $namespace) }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRole
+kind: {{ $kind }}
 metadata:
-  name: {{ include "lakelift.name" . }}
-  labels: {{- include "lakelift.labels" . | nindent 4 }}
+  name: {{ include "lakelift.name" $ }}
+  {{- with $namespace }}
+  namespace: {{ quote . }}
+  {{- end }}
+  labels: {{- include "lakelift.labels" $ | nindent 4 }}
 rules:
   - apiGroups: [lakelift.dev]
     resources: [migrations]
@@ -43,43 +46,51 @@ rules:
     verbs: [list, create]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
-kind: ClusterRoleBinding
+kind: {{ $kind }}Binding
 metadata:
-  name: {{ include "lakelift.name" . }}
-  labels: {{- include "lakelift.labels" . | nindent 4 }}
+  name: {{ include "lakelift.name" $ }}
+  {{- with $namespace }}
+  namespace: {{ quote . }}
+  {{- end }}
+  labels: {{- include "lakelift.labels" $ | nindent 4 }}
 roleRef:
   apiGroup: rbac.authorization.k8s.io
-  kind: ClusterRole
-  name: {{ include "lakelift.name" . }}
-subjects:
-  - kind: ServiceAccount
-    name: {{ include "lakelift.name" . }}
-    namespace: {{ .Release.Namespace | quote }}
+  kind: {{ $kind }}
+  name: {{ include "lakelift.name" $ }}
+{{ include "lakelift.subjects" $ }}
+{{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
-  name: {{ include "lakelift.name" . }}
+  name: {{ include "lakelift.name" . }}-own
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "lakelift.labels" . | nindent 4 }}
 rules:
-  # The operator makes this when it first starts, and derives each Job's certificates from it.
+  # The operator makes these when it first starts. Each Job's certificates come from the key.
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [create]
   - apiGroups: [""]
     resources: [secrets]
     resourceNames: [{{ include "lakelift.name" . }}-key]
     verbs: [get]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [{{ include "lakelift.name" . }}]
+    verbs: [get, update]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
-  name: {{ include "lakelift.name" . }}
+  name: {{ include "lakelift.name" . }}-own
   namespace: {{ .Release.Namespace | quote }}
   labels: {{- include "lakelift.labels" . | nindent 4 }}
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
-  name: {{ include "lakelift.name" . }}
-subjects:
-  - kind: ServiceAccount
-    name: {{ include "lakelift.name" . }}
-    namespace: {{ .Release.Namespace | quote }}
+  name: {{ include "lakelift.name" . }}-own
+{{ include "lakelift.subjects" . }}

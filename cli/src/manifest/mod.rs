@@ -74,6 +74,20 @@ impl Manifest {
         Ok(Self { name, tasks, jobs, folder, secrets: secrets::from_documents(&documents)? })
     }
 
+    /// The step that `--step` names, or else all.
+    pub(crate) fn tasks_named(&self, step: Option<&str>) -> Result<Vec<&Task>, Failure> {
+        let chosen: Vec<_> =
+            self.tasks.iter().filter(|task| step.is_none_or(|step| step == task.name)).collect();
+        match step.filter(|_| chosen.is_empty()) {
+            None => Ok(chosen),
+            Some(step) => {
+                let hint = did_you_mean(step, self.tasks.iter().map(|task| task.name.as_str()));
+                Err(Reason::InvalidSpec
+                    .because(format!("--step: there is no step `{step}`; {hint}")))
+            }
+        }
+    }
+
     pub(crate) fn job(&self, step: &str) -> Option<JobSpec> {
         self.jobs.iter().find(|job| job.step.name == step).cloned()
     }

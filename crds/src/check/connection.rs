@@ -5,10 +5,9 @@ use crate::Problems;
 use crate::location::Store;
 use crate::quantity::{GIB, KIB};
 use crate::spec;
-use crate::task::{Connection, Storage};
+use crate::task::{Connection, DEFAULT_SESSIONS, Storage};
 
 const MOST_CONNECTIONS: usize = 32;
-const DEFAULT_SESSIONS: u64 = 4;
 const MOST_SESSIONS: u64 = 1024;
 
 pub(super) fn connections(all: &[spec::Connection], problems: &mut Problems) -> Vec<Connection> {
@@ -39,7 +38,7 @@ fn connection(connection: &spec::Connection, path: &str, problems: &mut Problems
         name: connection.name.clone(),
         database: connection.url.as_ref().and_then(|url| problems.note(&field("url"), url.parse())),
         secret: secret(&connection.secret_ref, path, problems),
-        max_sessions: sessions.unwrap_or(DEFAULT_SESSIONS) as usize,
+        max_sessions: sessions.map_or(DEFAULT_SESSIONS, |sessions| sessions as usize),
         max_rows_per_second: positive(
             connection.max_rows_per_second,
             &field("maxRowsPerSecond"),

@@ -3,7 +3,9 @@
 mod connection;
 mod dump;
 mod files;
+mod limits;
 mod nest;
+mod pod;
 mod resources;
 
 use std::collections::{BTreeSet, HashMap};
@@ -22,7 +24,8 @@ const FILE_SIZES: RangeInclusive<u64> = 64 * KIB..=64 * GIB;
 impl MigrationSpec {
     /// One task for each step, in an order in which they can run.
     pub fn check(&self) -> Result<Vec<Task>, Problems> {
-        let mut problems = Problems::default();
+        let mut problems = self.limits().err().unwrap_or_default();
+        self.pod.iter().for_each(|own| pod::check(own, &mut problems));
         let shared = Shared::check(
             &self.run,
             &self.connections,
@@ -64,7 +67,8 @@ impl MigrationSpec {
 
 impl JobSpec {
     pub fn check(&self) -> Result<Task, Problems> {
-        let mut problems = Problems::default();
+        let mut problems = self.limits().err().unwrap_or_default();
+        self.pod.iter().for_each(|own| pod::check(own, &mut problems));
         let shared = Shared::check(
             &self.run,
             &self.connections,
@@ -74,7 +78,8 @@ impl JobSpec {
             &mut problems,
         );
         let task = shared.task(&self.step, "spec.step", &mut problems);
-        problems.or(task)
+        let schedule_time = self.schedule_time.as_ref().map(|time| time.0);
+        problems.or(task.map(|task| Task { schedule_time, ..task }))
     }
 }
 
@@ -146,6 +151,7 @@ impl<'a> Shared<'a> {
         Some(Task {
             name: step.name.clone(),
             definition: digest(&(spec::Step { executors: None, ..step.clone() }, self.run)),
+            schedule_time: None,
             needs: needs.into_iter().map(Into::into).collect(),
             storage: self.storage.clone()?,
             files: self.files.clone(),

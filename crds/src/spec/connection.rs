@@ -28,7 +28,8 @@ pub struct Connection {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_ref: Option<SecretRef>,
 
-    /// The most sessions open at once, those for planning and the snapshot included. Default: 4.
+    /// The most sessions open at once, those for planning and the snapshot included. Jobs in a
+    /// namespace that name the same server share them. Default: 4.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1024))]
     pub max_sessions: Option<i32>,
@@ -56,8 +57,8 @@ pub struct SecretRef {
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Storage {
-    /// `s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX` or `az://CONTAINER/PREFIX`. Outside a cluster,
-    /// also a folder's path.
+    /// `s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX` or `az://CONTAINER/PREFIX`. Also a folder's
+    /// path, which in a cluster must be on a persistent volume of `pod`.
     #[schemars(length(min = 1, max = 1024))]
     pub url: String,
 

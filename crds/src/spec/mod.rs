@@ -5,12 +5,17 @@
 
 #![allow(unreachable_pub, clippy::duplicated_attributes, reason = "raised by kube's derives")]
 
+mod borrowed;
 mod connection;
 mod dump;
 mod files;
 mod nest;
+mod pod;
+mod schedule;
 mod step;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use kube::core::Rule;
 use kube::{CustomResource, KubeSchema};
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +24,8 @@ pub use connection::{Connection, SecretRef, Storage};
 pub use dump::{Consistency, Dump, OnUnrepresentable, Table};
 pub use files::{FileFormat, Files};
 pub use nest::{Child, Leftover, Nest};
+pub use pod::{Pod, Volume, VolumeMount};
+pub use schedule::Schedule;
 pub use step::{Compression, Executors, Output, Step};
 
 /// What to move, and where to.
@@ -37,7 +44,15 @@ pub use step::{Compression, Executors, Output, Step};
     printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
     printcolumn(name = "Step", type_ = "string", json_path = ".status.step"),
     printcolumn(name = "Rows", type_ = "integer", json_path = ".status.progress.rowsRead"),
+    printcolumn(name = "Rate", type_ = "integer", json_path = ".status.rowsPerSecond"),
+    printcolumn(name = "Left", type_ = "string", json_path = ".status.timeLeft"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(
+        name = "Next",
+        type_ = "string",
+        json_path = ".status.nextScheduleTime",
+        priority = "1"
+    ),
     printcolumn(
         name = "Message",
         type_ = "string",
@@ -78,6 +93,35 @@ pub struct MigrationSpec {
     #[schemars(length(min = 1, max = 128))]
     #[x_kube(merge_strategy = ListMerge::Map(vec!["name".into()]))]
     pub steps: Vec<Step>,
+
+    /// When to run. Default: once, and again after an edit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schedule: Option<Schedule>,
+
+    /// How many earlier Jobs of each step are kept, with their pods. Default: 3.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 100))]
+    pub history_limit: Option<i32>,
+
+    /// Settings of driver and executor pods.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pod: Option<Box<Pod>>,
+
+    /// Stops the work. Set it back to false, and the run goes on from its ledger. Default: false.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suspend: Option<bool>,
+
+    /// A run that takes longer than this, as `6h`, is stopped and fails. What it finished is kept
+    /// for the next. Default: no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32))]
+    #[x_kube(validation = duration_rule())]
+    pub deadline: Option<String>,
+
+    /// How often a step's driver is started again after a crash or a passing fault. Default: 9.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 1000))]
+    pub retry_limit: Option<i32>,
 }
 
 /// One step, with all that it needs to run.
@@ -96,6 +140,8 @@ pub struct MigrationSpec {
     printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
     printcolumn(name = "Step", type_ = "string", json_path = ".spec.step.name"),
     printcolumn(name = "Rows", type_ = "integer", json_path = ".status.progress.rowsRead"),
+    printcolumn(name = "Rate", type_ = "integer", json_path = ".status.rowsPerSecond"),
+    printcolumn(name = "Left", type_ = "string", json_path = ".status.timeLeft"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
     printcolumn(
         name = "Message",
@@ -135,6 +181,31 @@ pub struct JobSpec {
 
     /// The work. It publishes under `<storage>/<name>/`.
     pub step: Step,
+
+    /// The slot of a schedule that this Job is for. A dump, or SQL that reads the clock, runs again
+    /// unless it was published for this slot or a later one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub schedule_time: Option<Time>,
+
+    /// Settings of driver and executor pods.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pod: Option<Box<Pod>>,
+
+    /// Stops the work. Set it back to false, and the run goes on from its ledger. Default: false.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suspend: Option<bool>,
+
+    /// A run that takes longer than this, as `6h`, is stopped and fails. What it finished is kept
+    /// for the next. Default: no limit.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32))]
+    #[x_kube(validation = duration_rule())]
+    pub deadline: Option<String>,
+
+    /// How often a step's driver is started again after a crash or a passing fault. Default: 9.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 0, max = 1000))]
+    pub retry_limit: Option<i32>,
 }
 
 impl MigrationSpec {
@@ -152,6 +223,22 @@ impl MigrationSpec {
             files: self.files.iter().filter(read).cloned().collect(),
             executors: self.executors.clone(),
             step: step.clone(),
+            pod: self.pod.clone(),
+            retry_limit: self.retry_limit,
+            // These belong to the run as a whole.
+            schedule_time: None,
+            suspend: None,
+            deadline: None,
         })
     }
+}
+
+fn bytes_rule() -> Rule {
+    Rule::new("type(self) == int || !self.endsWith('m')")
+        .message("the unit m means thousandths of a byte; write Mi")
+}
+
+fn duration_rule() -> Rule {
+    Rule::new("self.matches('^([0-9]+([.][0-9]+)?(h|ms|m|s) ?)+$')")
+        .message("write a duration as 90s, 5m or 1h30m")
 }

@@ -64,8 +64,7 @@ pub struct Output {
     /// The size that files come near, whatever the number of sessions. From 64Ki to 64Gi.
     /// Default: 512Mi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[x_kube(validation = Rule::new("type(self) == int || !self.endsWith('m')")
-        .message("the unit m means thousandths of a byte; write Mi"))]
+    #[x_kube(validation = super::bytes_rule())]
     pub target_file_size: Option<Quantity>,
 
     /// The Parquet codec: `snappy`, `zstd`, `gzip`, `lz4` or `none`. Default: `snappy`.
@@ -115,13 +114,11 @@ pub struct Executors {
     /// Each pod's memory request and limit, and all that the process uses. At least 128Mi.
     /// Default: 1Gi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[x_kube(validation = Rule::new("type(self) == int || !self.endsWith('m')")
-        .message("the unit m means thousandths of a byte; write Mi"))]
+    #[x_kube(validation = super::bytes_rule())]
     pub memory: Option<Quantity>,
 
     /// A pod that is killed for memory comes back with twice as much, up to this. Default: `memory`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[x_kube(validation = Rule::new("type(self) == int || !self.endsWith('m')")
-        .message("the unit m means thousandths of a byte; write Mi"))]
+    #[x_kube(validation = super::bytes_rule())]
     pub max_memory: Option<Quantity>,
 }

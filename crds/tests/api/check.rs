@@ -35,6 +35,8 @@ fn resources_and_credentials_are_no_part_of_a_definition_but_edits_and_run_are()
     assert_eq!(definition("/steps/0/executors", json!({"cores": 8})), plain);
     assert_eq!(definition("/connections/0/secretRef", json!({"name": "other"})), plain);
     assert_eq!(definition("/connections/0/maxSessions", json!(9)), plain);
+    assert_eq!(definition("/pod", json!({"serviceAccountName": "x"})), plain);
+    assert_eq!(definition("/schedule", json!({"cron": "@daily"})), plain);
     assert_ne!(definition("/run", json!("2")), plain);
     assert_ne!(definition("/steps/0/dump/tables", json!([{"name": "orders"}])), plain);
 }
@@ -75,6 +77,41 @@ fn each_fault_names_its_field_and_its_mend() {
             "/steps",
             json!([step, step]),
             "spec.steps[1].name: `raw` is also the name of spec.steps[0]",
+        ),
+        (
+            "/schedule",
+            json!({"cron": "0 25 * * *"}),
+            "spec.schedule.cron: `0 25 * * *` is no schedule",
+        ),
+        ("/schedule", json!({"cron": "0 0 30 2 *"}), "never comes"),
+        (
+            "/schedule",
+            json!({"cron": "@daily", "timeZone": "Asia/Seol"}),
+            "did you mean `Asia/Seoul`?",
+        ),
+        ("/schedule", json!({"cron": "@daily", "startingDeadline": "1s"}), "give 10s or more"),
+        ("/deadline", json!("1d"), "spec.deadline: `1d` is not a duration"),
+        ("/retryLimit", json!(-1), "spec.retryLimit: `-1` is out of range"),
+        (
+            "/pod",
+            json!({"labels": {"lakelift.dev/server": "x"}}),
+            "spec.pod.labels: the operator sets",
+        ),
+        (
+            "/pod",
+            json!({"env": [{"name": "LAKELIFT_POD_MEMORY"}]}),
+            "spec.pod.env[0].name: the operator sets",
+        ),
+        ("/pod", json!({"volumes": [{"name": "v"}]}), "spec.pod.volumes[0]: give one source"),
+        (
+            "/pod",
+            json!({"volumeMounts": [{"name": "v", "mountPath": "/v"}]}),
+            "there is no volume `v`",
+        ),
+        (
+            "/pod",
+            json!({"volumes": [{"name": "v", "emptyDir": {}}], "volumeMounts": [{"name": "v", "mountPath": "/tmp/"}]}),
+            "name it `scratch`",
         ),
         ("/steps", json!([]), "spec.steps: give from 1 to 128 steps"),
         ("/connections/0/url", Value::Null, "spec.connections[0]: give `url`"),
@@ -125,4 +162,19 @@ fn steps_run_after_those_that_they_read() {
 fn all_faults_are_listed_at_once() {
     let message = with("/executors", json!({"memory": "x", "cores": "y"})).unwrap_err();
     assert_eq!(message.lines().count(), 2, "{message}");
+}
+
+#[test]
+fn an_unknown_field_deep_in_one_of_kubernetes_types_is_refused() {
+    let read = |pod: Value| {
+        serde_json::from_value::<lakelift_crds::spec::Pod>(pod).map_err(|error| error.to_string())
+    };
+    let variable = |field: &str| json!({"env": [{"name": "A", "valueFrom": {"secretKeyRef": {field: "s", "key": "k"}}}]});
+    assert!(read(variable("name")).is_ok());
+    assert!(
+        read(variable("nmae"))
+            .unwrap_err()
+            .starts_with("unknown field `nmae`, expected one of `key`")
+    );
+    assert!(read(json!({"affinity": {"nodeAfinity": {}}})).unwrap_err().contains("`nodeAffinity`"));
 }

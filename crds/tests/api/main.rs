@@ -5,3 +5,4 @@
 mod check;
 mod generated;
 mod location;
+mod timetable;

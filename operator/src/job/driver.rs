@@ -1,59 +1,62 @@
 //! Builds the batch Job that runs a driver.
 
-use std::collections::BTreeMap;
-
 use k8s_openapi::api::batch::v1 as batch;
-use k8s_openapi::api::core::v1::*;
-use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use k8s_openapi::api::core::v1::PodTemplateSpec;
 use kube::ResourceExt;
 use kube::api::ObjectMeta;
-use lakelift_crds::driver::{
-    CERTIFICATE_FILE, EXIT_INTERRUPTED, EXIT_PERMANENT, JOB_FILE, KEY_FILE, MEMORY_VARIABLE, PORT,
-    SECRETS_FOLDER,
-};
+use lakelift_crds::driver::{EXIT_INTERRUPTED, EXIT_PERMANENT};
 use lakelift_crds::task::Task;
-use lakelift_crds::{Job, quantity};
+use lakelift_crds::{Job, JobSpec};
 use lakelift_rpc::Credentials;
 
+use super::pod::{self, CONTAINER, SPEC_ANNOTATION};
+use super::sessions::{Server, Share};
 use super::trust::{self, CERTIFICATE_ANNOTATION};
 use crate::Settings;
-use crate::children::{JOB_NAME_ANNOTATION, metadata};
+use crate::children::{JOB_NAME_ANNOTATION, RUN_LABEL, metadata, run_id};
 
-pub(super) const CONTAINER: &str = "driver";
-/// The spec reaches the pod as a file through this annotation, so the driver needs no API access.
-const SPEC_ANNOTATION: &str = "lakelift.dev/spec";
-const DEFAULT_MILLICORES: u64 = 1000;
-/// With Kubernetes' back-off, these tries span about half an hour.
-const RETRIES: i32 = 9;
+/// `task` has the driver's own memory. The name leaves out the image, so an upgrade stops no driver.
+pub(super) fn metadata_of(job: &Job, task: &Task, credentials: &Credentials) -> ObjectMeta {
+    let spec = JobSpec { suspend: None, deadline: None, ..job.spec.clone() };
+    let content = (spec, task.resources.memory, &credentials.authority);
+    metadata(job, &job.name_any(), &task.name, &content)
+}
 
-/// `task` has the driver's own memory.
 pub(super) fn batch_job(
     job: &Job,
     task: &Task,
+    retries: i32,
+    share: Option<(Server, Share)>,
     credentials: &Credentials,
     settings: &Settings,
 ) -> batch::Job {
-    let content = (&job.spec, task.resources.memory, &credentials.authority);
-    let metadata = metadata(job, &job.name_any(), &task.name, &content);
-    let secret = trust::metadata_of(job, task, credentials).name;
-    let annotations = [
+    let (mut metadata, mut spec) = (metadata_of(job, task, credentials), job.spec.clone());
+    let own = spec.pod.take().unwrap_or_default();
+    let run = job.labels().get(RUN_LABEL).cloned().unwrap_or_else(|| run_id(job, &None));
+    metadata.labels.get_or_insert_default().insert(RUN_LABEL.into(), run);
+    metadata.annotations = Some([(JOB_NAME_ANNOTATION.into(), job.name_any())].into());
+    if let Some(((server, share), connection)) = share.zip(task.connection()) {
+        server.mark(share, &mut metadata);
+        share.limit(&mut spec, connection);
+    }
+    let (mut labels, mut annotations) = (own.labels.clone(), own.annotations.clone());
+    labels.extend(metadata.labels.clone().unwrap_or_default());
+    annotations.extend(metadata.annotations.clone().unwrap_or_default());
+    annotations.extend([
         (CERTIFICATE_ANNOTATION.into(), credentials.certificate.clone()),
-        (JOB_NAME_ANNOTATION.into(), job.name_any()),
-        (SPEC_ANNOTATION.into(), serde_json::to_string(&job.spec).unwrap_or_default()),
-    ];
-    let pod = ObjectMeta {
-        labels: metadata.labels.clone(),
-        annotations: Some(annotations.into()),
-        ..Default::default()
-    };
+        (SPEC_ANNOTATION.into(), serde_json::to_string(&spec).unwrap_or_default()),
+    ]);
+    let pod =
+        ObjectMeta { labels: Some(labels), annotations: Some(annotations), ..Default::default() };
+    let secret = trust::metadata_of(job, task, credentials).name;
     let spec = batch::JobSpec {
-        backoff_limit: Some(RETRIES),
+        backoff_limit: Some(retries),
         pod_failure_policy: Some(failure_policy()),
         // Two drivers at once would hold twice `maxSessions`.
         pod_replacement_policy: Some("Failed".into()),
         template: PodTemplateSpec {
             metadata: Some(pod),
-            spec: Some(pod_spec(task, secret, settings)),
+            spec: Some(pod::spec(task, &own, secret, settings)),
         },
         ..Default::default()
     };
@@ -86,108 +89,4 @@ fn failure_policy() -> batch::PodFailurePolicy {
         on_exit("FailJob", EXIT_PERMANENT),
     ];
     batch::PodFailurePolicy { rules }
-}
-
-fn pod_spec(task: &Task, secret: Option<String>, settings: &Settings) -> PodSpec {
-    let (volumes, mounts) = volumes(task, secret).into_iter().unzip();
-    let pull_secret = |name: &String| LocalObjectReference { name: name.clone() };
-    PodSpec {
-        containers: vec![container(task, settings, mounts)],
-        volumes: Some(volumes),
-        restart_policy: Some("Never".into()),
-        automount_service_account_token: Some(false),
-        enable_service_links: Some(false),
-        image_pull_secrets: Some(settings.image_pull_secrets.iter().map(pull_secret).collect()),
-        security_context: Some(PodSecurityContext {
-            run_as_non_root: Some(true),
-            seccomp_profile: Some(SeccompProfile {
-                type_: "RuntimeDefault".into(),
-                ..Default::default()
-            }),
-            ..Default::default()
-        }),
-        ..Default::default()
-    }
-}
-
-pub(super) fn resources(task: &Task, memory: u64) -> ResourceRequirements {
-    let millicores = task.resources.millicores.unwrap_or(DEFAULT_MILLICORES);
-    let size = BTreeMap::from([
-        ("cpu".into(), Quantity(format!("{millicores}m"))),
-        ("memory".into(), Quantity(quantity::Quantity::from_bytes(memory).to_string())),
-    ]);
-    ResourceRequirements { requests: Some(size.clone()), limits: Some(size), ..Default::default() }
-}
-
-fn container(task: &Task, settings: &Settings, mounts: Vec<VolumeMount>) -> Container {
-    let limit = ResourceFieldSelector { resource: "limits.memory".into(), ..Default::default() };
-    let limit = EnvVarSource { resource_field_ref: Some(limit), ..Default::default() };
-    let memory = EnvVar { name: MEMORY_VARIABLE.into(), value_from: Some(limit), value: None };
-    let port = ContainerPort {
-        name: Some("grpc".into()),
-        container_port: PORT.into(),
-        ..Default::default()
-    };
-    Container {
-        name: CONTAINER.into(),
-        image: Some(settings.image.clone()),
-        image_pull_policy: settings.image_pull_policy.clone(),
-        command: Some(vec!["lakelift".into(), "driver".into()]),
-        ports: Some(vec![port]),
-        env: Some(vec![memory]),
-        resources: Some(resources(task, task.resources.memory)),
-        termination_message_policy: Some("FallbackToLogsOnError".into()),
-        volume_mounts: Some(mounts),
-        security_context: Some(SecurityContext {
-            allow_privilege_escalation: Some(false),
-            read_only_root_filesystem: Some(true),
-            capabilities: Some(Capabilities { drop: Some(vec!["ALL".into()]), add: None }),
-            ..Default::default()
-        }),
-        ..Default::default()
-    }
-}
-
-fn volumes(task: &Task, secret_name: Option<String>) -> Vec<(Volume, VolumeMount)> {
-    let mounted = |volume: Volume, path: String| {
-        let mount = VolumeMount {
-            name: volume.name.clone(),
-            mount_path: path,
-            read_only: Some(true),
-            ..Default::default()
-        };
-        (volume, mount)
-    };
-    let folder_of = |path: &str| path.rsplit_once('/').unwrap_or_default().0.into();
-    let item = |(path, annotation): (&str, &str)| {
-        let field_path = format!("metadata.annotations['{annotation}']");
-        DownwardAPIVolumeFile {
-            path: path.rsplit_once('/').unwrap_or_default().1.into(),
-            field_ref: Some(ObjectFieldSelector { field_path, api_version: None }),
-            ..Default::default()
-        }
-    };
-    let items = [(JOB_FILE, SPEC_ANNOTATION), (CERTIFICATE_FILE, CERTIFICATE_ANNOTATION)].map(item);
-    let source = DownwardAPIVolumeSource { items: Some(items.into()), ..Default::default() };
-    let spec = Volume { name: "spec".into(), downward_api: Some(source), ..Default::default() };
-    let secrets = task.secrets().into_iter().enumerate().map(|(index, name)| {
-        let source = SecretVolumeSource { secret_name: Some(name.into()), ..Default::default() };
-        let volume =
-            Volume { name: format!("secret-{index}"), secret: Some(source), ..Default::default() };
-        mounted(volume, format!("{SECRETS_FOLDER}/{name}"))
-    });
-    // The engine spills here.
-    let scratch = Volume {
-        name: "scratch".into(),
-        empty_dir: Some(Default::default()),
-        ..Default::default()
-    };
-    let mut scratch = mounted(scratch, "/tmp".into());
-    scratch.1.read_only = None;
-    let tls = SecretVolumeSource { secret_name, ..Default::default() };
-    let tls = Volume { name: "tls".into(), secret: Some(tls), ..Default::default() };
-    [mounted(spec, folder_of(JOB_FILE)), mounted(tls, folder_of(KEY_FILE)), scratch]
-        .into_iter()
-        .chain(secrets)
-        .collect()
 }

@@ -12,7 +12,7 @@ use lakelift_crds::task::Task;
 
 use super::observe::{Observed, address, has_ended, phase};
 use super::trust::CERTIFICATE_ANNOTATION;
-use super::{driver, judge};
+use super::{judge, pod::set_memory};
 use crate::children::to_delete;
 use crate::chore::Chore;
 use crate::verdict::Verdict;
@@ -70,14 +70,21 @@ fn pod(job: &Job, task: &Task, batch_job: &batch::Job, memory: u64, name: String
     if let Some(container) = spec.containers.first_mut() {
         container.name = CONTAINER.into();
         container.command = Some(vec!["lakelift".into(), "executor".into()]);
-        container.resources = Some(driver::resources(task, memory));
+        set_memory(container, memory);
     }
-    let mut metadata = ObjectMeta {
+    let ObjectMeta { labels, annotations, .. } = template.metadata.unwrap_or_default();
+    let mut labels = labels.unwrap_or_default();
+    // The API server has added those by which a batch Job knows its own pods.
+    labels.retain(|key, _| {
+        !matches!(key.trim_start_matches("batch.kubernetes.io/"), "controller-uid" | "job-name")
+    });
+    labels.insert(ROLE_LABEL.into(), CONTAINER.into());
+    let metadata = ObjectMeta {
         name: Some(name),
-        annotations: template.metadata.and_then(|own| own.annotations),
+        labels: Some(labels),
+        annotations,
         ..crate::children::metadata(job, "", &task.name, &())
     };
-    metadata.labels.get_or_insert_default().insert(ROLE_LABEL.into(), CONTAINER.into());
     Pod { metadata, spec: Some(spec), status: None }
 }
 

@@ -1,8 +1,7 @@
 //! Gives more memory to pods whose like the kernel has killed for it.
 
-use k8s_openapi::api::core::v1::{Event, EventSource, Pod};
-use kube::api::ObjectMeta;
-use kube::{Resource, ResourceExt};
+use k8s_openapi::api::core::v1::Pod;
+use kube::ResourceExt;
 use lakelift_crds::Job;
 use lakelift_crds::quantity::Quantity;
 use lakelift_crds::status::Pods;
@@ -11,6 +10,7 @@ use lakelift_crds::task::Task;
 use super::judge::was_killed_for_memory;
 use super::observe::Observed;
 use crate::chore::Chore;
+use crate::events::Turn;
 
 /// The memory of new pods. The status remembers it.
 #[derive(Clone, Copy, PartialEq)]
@@ -53,7 +53,8 @@ impl Sizes {
             let is_news = |pod: &&Pod| was_killed_for_memory(pod) && memory(pod) >= Some(size);
             let Some(killed) = pods.iter().rfind(is_news) else { return size };
             let larger = size.saturating_mul(2).min(task.resources.max_memory).max(size);
-            events.push(event(job, killed, size, larger));
+            let event = turn(killed, size, larger).event(job, &killed.uid(), observed.now);
+            events.push(Chore::Event(event.into()));
             larger
         };
         let sizes = Self {
@@ -69,23 +70,11 @@ fn memory(pod: &Pod) -> Option<u64> {
     Quantity::Text(limits.get("memory")?.0.clone()).bytes().ok()
 }
 
-fn event(job: &Job, killed: &Pod, size: u64, larger: u64) -> Chore {
+fn turn(killed: &Pod, size: u64, larger: u64) -> Turn {
     let (reason, outcome) = match larger > size {
         true => ("MemoryRaised", format!("comes back with {}", Quantity::from_bytes(larger))),
         false => ("OutOfMemory", "cannot grow. Raise executors.maxMemory".into()),
     };
     let (name, size) = (killed.name_any(), Quantity::from_bytes(size));
-    let event = Event {
-        metadata: ObjectMeta {
-            name: Some(format!("{name}.{}", &lakelift_crds::digest(&killed.uid())[..10])),
-            ..Default::default()
-        },
-        involved_object: job.object_ref(&()),
-        type_: Some("Warning".into()),
-        reason: Some(reason.into()),
-        message: Some(format!("pod {name} was killed for memory at {size}, and {outcome}")),
-        source: Some(EventSource { component: Some("lakelift-operator".into()), host: None }),
-        ..Default::default()
-    };
-    Chore::Event(event.into())
+    Turn::warning(reason, format!("pod {name} was killed for memory at {size}, and {outcome}"))
 }

@@ -15,16 +15,22 @@ pub(super) fn starting() -> Verdict {
     Verdict::new(Phase::Pending, "Starting", "the driver is starting")
 }
 
+pub(super) fn ending<'a>(
+    batch_job: &'a batch::Job,
+    type_: &str,
+) -> Option<&'a batch::JobCondition> {
+    let mut conditions = batch_job.status.as_ref()?.conditions.iter().flatten();
+    conditions.find(|condition| condition.type_ == type_ && condition.status == "True")
+}
+
 pub(super) fn judge(batch_job: &batch::Job, observed: &Observed) -> Verdict {
     let pods: Vec<_> = observed.pods.iter().filter(|pod| is_owned(*pod, batch_job)).collect();
     let last_in = |wanted| pods.iter().rfind(|pod| phase(pod) == wanted).copied();
-    let conditions = batch_job.status.iter().flat_map(|status| status.conditions.iter().flatten());
-    let ended = |type_| conditions.clone().find(|c| c.type_ == type_ && c.status == "True");
-    if ended("Complete").is_some() {
+    if ending(batch_job, "Complete").is_some() {
         return complete(last_in("Succeeded").and_then(termination));
     }
     let setback = last_in("Failed").map(failure);
-    if let Some(condition) = ended("Failed") {
+    if let Some(condition) = ending(batch_job, "Failed") {
         let message = condition.message.clone().unwrap_or_default();
         return setback.unwrap_or_else(|| Verdict::new(Phase::Failed, "DriverFailed", message));
     }
@@ -122,7 +128,7 @@ fn state(pod: &Pod) -> Option<&ContainerState> {
         .container_statuses
         .as_ref()?
         .iter()
-        .find(|c| c.name == super::driver::CONTAINER || c.name == super::executors::CONTAINER)?
+        .find(|c| c.name == super::pod::CONTAINER || c.name == super::executors::CONTAINER)?
         .state
         .as_ref()
 }

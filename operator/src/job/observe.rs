@@ -10,11 +10,12 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::api::ListParams;
 use kube::{Client, ResourceExt};
 use lakelift_crds::Job;
-use lakelift_crds::driver::{Needs, PORT};
+use lakelift_crds::driver::{Needs, PORT, Standing};
 use lakelift_crds::report::Progress;
 use lakelift_rpc::{Credentials, Identity};
 
 use super::executors::members;
+use super::sessions::{Queue, Server};
 use crate::children::{api, is_owned, labelled};
 use crate::reconcile::Context;
 
@@ -32,12 +33,23 @@ pub(crate) struct Observed {
     pub(super) executor_events: Vec<Event>,
     /// From the newest driver, while it answers.
     pub(super) progress: Option<Progress>,
+    pub(super) rows_per_second: Option<i64>,
     pub(super) needs: Needs,
+    /// Of a dump that is about to start.
+    pub(super) queue: Queue,
     pub(super) now: Timestamp,
     /// Why it does not answer, if it has had time to start.
     pub(super) silence: Option<String>,
     /// The Job's, as they are now.
     pub(super) credentials: Credentials,
+}
+
+impl Observed {
+    pub(super) fn has_children(&self) -> bool {
+        !self.batch_jobs.is_empty()
+            || !self.executors.is_empty()
+            || !self.pods.iter().all(has_ended)
+    }
 }
 
 pub(super) fn phase(pod: &Pod) -> &str {
@@ -52,10 +64,8 @@ pub(super) fn address(pod: &Pod) -> Option<SocketAddr> {
     Some(SocketAddr::new(pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok()?, PORT))
 }
 
-pub(super) async fn observe(
-    Context { client, authority, .. }: &Context,
-    job: &Job,
-) -> kube::Result<Observed> {
+pub(super) async fn observe(context: &Context, job: &Job) -> kube::Result<Observed> {
+    let Context { client, authority, .. } = context;
     let credentials = authority.credentials(&job.uid().unwrap_or_default(), SystemTime::now());
     let credentials = credentials.map_err(|error| kube::Error::Service(error.into()))?;
     // Batch Jobs first: one that has ended is then never seen with pods from before its end.
@@ -81,20 +91,25 @@ pub(super) async fn observe(
     let events = warnings(client, job, subject).await?;
     let waiting = executors.iter().find(|pod| phase(pod) == "Pending");
     let executor_events = warnings(client, job, waiting.and_then(ResourceExt::uid)).await?;
-    let (progress, needs) = answer.unzip();
-    let needs = needs.unwrap_or_default();
-    Ok(Observed {
+    let mut observed = Observed {
         batch_jobs,
         pods,
         executors,
         events,
         executor_events,
-        progress,
-        needs,
+        progress: answer.as_ref().map(|answer| answer.progress),
+        rows_per_second: answer.as_ref().map(|answer| answer.rows_per_second),
+        needs: answer.unwrap_or_default().needs,
+        queue: Queue::default(),
         now,
         silence,
         credentials,
-    })
+    };
+    let is_to_start = !observed.has_children() && job.spec.suspend != Some(true);
+    if let Some(server) = Server::of(&job.spec).filter(|_| is_to_start) {
+        observed.queue = server.queue(context, job).await?;
+    }
+    Ok(observed)
 }
 
 async fn warnings(client: &Client, job: &Job, uid: Option<String>) -> kube::Result<Vec<Event>> {
@@ -109,7 +124,7 @@ async fn poll(
     driver: &Pod,
     executors: &[Pod],
     credentials: &Credentials,
-) -> Result<(Progress, Needs), String> {
+) -> Result<Standing, String> {
     let (address, identity) =
         (address(driver).ok_or("it has no address")?, Identity::Given(credentials.clone()));
     lakelift_rpc::driver::poll(address, &identity, members(executors))

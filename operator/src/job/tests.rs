@@ -1,3 +1,4 @@
+use jiff::Timestamp;
 use k8s_openapi::api::core::v1::Pod;
 use lakelift_crds::driver::{Needs, Termination};
 use lakelift_crds::report::{Progress, Reason};
@@ -30,7 +31,7 @@ impl Scene {
     }
 
     fn start(mut self) -> Self {
-        let mut batch_job = self.plan().create.unwrap();
+        let mut batch_job = self.plan().create.remove(0);
         batch_job.metadata.uid = Some("2".into());
         self.observed.batch_jobs.push(batch_job);
         self
@@ -72,8 +73,7 @@ impl Scene {
     /// Does what the plan says to executors, and to the status.
     fn step(&mut self) -> Vec<String> {
         let plan = self.plan();
-        self.job.status =
-            Some(self.job.next_status(&self.observed, &plan.verdict, Timestamp::UNIX_EPOCH));
+        self.job.status = Some(self.job.next_status(&plan.verdict, (), Timestamp::UNIX_EPOCH));
         let apply = |chore| match chore {
             Chore::StartPod(mut pod) => {
                 (pod.metadata.uid, pod.status) = (
@@ -98,7 +98,7 @@ impl Scene {
         plan.chores.into_iter().filter_map(apply).collect()
     }
 
-    fn plan(&self) -> Plan<batch::Job> {
+    fn plan(&self) -> Plan {
         self.job.plan(&self.observed, &Settings::default())
     }
 
@@ -110,7 +110,7 @@ impl Scene {
 
 #[test]
 fn the_pod_asks_for_and_is_held_to_the_steps_resources() {
-    let pod = Scene::new().plan().create.unwrap().spec.unwrap().template.spec.unwrap();
+    let pod = Scene::new().plan().create.remove(0).spec.unwrap().template.spec.unwrap();
     let size = json!({"cpu": "300m", "memory": "8Gi"});
     assert_eq!(json!(pod.containers[0].resources), json!({"requests": size, "limits": size}));
     assert_eq!(pod.automount_service_account_token, Some(false));
@@ -159,10 +159,10 @@ fn a_failure_is_told_by_the_driver_or_else_the_kernel_or_else_the_batch_job() {
 fn a_finished_job_starts_nothing_after_its_batch_job_is_cleaned_away() {
     let mut scene = Scene::started().ended("Complete");
     scene.job.status =
-        Some(scene.job.next_status(&scene.observed, &scene.plan().verdict, Timestamp::UNIX_EPOCH));
+        Some(scene.job.next_status(&scene.plan().verdict, (), Timestamp::UNIX_EPOCH));
     scene.observed = Observed::default();
     let Plan { verdict, create, again, .. } = scene.plan();
-    assert_eq!((verdict.phase, create, again), (Phase::Complete, None, None));
+    assert_eq!((verdict.phase, create, again), (Phase::Complete, vec![], None));
 }
 
 #[test]
@@ -170,7 +170,7 @@ fn an_edit_stops_the_old_driver_before_it_starts_the_new() {
     let mut scene = Scene::started();
     scene.job.spec.run = Some("2".into());
     let Plan { create, delete, .. } = scene.plan();
-    assert_eq!((create, delete), (None, vec![scene.observed.batch_jobs[0].name_any()]));
+    assert_eq!((create, delete), (vec![], vec![scene.observed.batch_jobs[0].name_any()]));
 }
 
 fn killed_for_memory() -> Value {
@@ -215,7 +215,7 @@ fn a_driver_killed_for_memory_comes_back_larger_even_at_its_last_try() {
     assert_eq!(scene.plan().delete, [scene.observed.batch_jobs[0].name_any()]);
     scene.step();
     scene.observed = Observed::default();
-    let pod = scene.plan().create.unwrap().spec.unwrap().template.spec;
+    let pod = scene.plan().create.remove(0).spec.unwrap().template.spec;
     assert_eq!(json!(pod)["containers"][0]["resources"]["limits"]["memory"], "16Gi");
 }
 
@@ -248,5 +248,136 @@ fn a_running_pod_gets_each_new_certificate() {
     scene.observed.credentials.certificate = "new".into();
     let Plan { chores, create, delete, .. } = scene.plan();
     assert!(matches!(&chores[..], [Chore::Certify { certificate, .. }] if certificate == "new"));
-    assert!(create.is_none() && delete.is_empty());
+    assert!(create.is_empty() && delete.is_empty());
+}
+
+#[test]
+fn spec_pod_reaches_the_driver_and_its_executors() {
+    let mut scene = Scene::new();
+    let same = json!({
+        "serviceAccountName": "lake",
+        "priorityClassName": "low",
+        "nodeSelector": {"pool": "spot"},
+        "tolerations": [{"key": "spot", "operator": "Exists"}],
+        "affinity": {"podAntiAffinity": {}},
+        "topologySpreadConstraints": [{"maxSkew": 1, "topologyKey": "zone", "whenUnsatisfiable": "DoNotSchedule"}],
+        "imagePullSecrets": [{"name": "registry"}],
+    });
+    let mut own = same.clone();
+    (own["labels"], own["annotations"], own["scratchSize"]) =
+        (json!({"team": "a"}), json!({"note": "b"}), json!("9Gi"));
+    (scene.job.spec.pod, scene.job.spec.executors) =
+        (from_value(own).unwrap(), from_value(json!({"instances": 1})).unwrap());
+    let mut scene = scene.start().pod("Running", json!({}));
+    scene.observed.needs.wanted = 1;
+    scene.step();
+    for pod in [
+        json!(scene.observed.batch_jobs[0])["spec"]["template"].take(),
+        json!(scene.observed.executors[0]),
+    ] {
+        same.as_object()
+            .unwrap()
+            .iter()
+            .for_each(|(field, value)| assert_eq!(pod["spec"][field], *value));
+        assert_eq!(
+            [&pod["metadata"]["labels"]["team"], &pod["metadata"]["annotations"]["note"]],
+            ["a", "b"]
+        );
+        assert_eq!(pod["metadata"]["annotations"]["lakelift.dev/sessions"], "4/4");
+        assert_eq!(
+            pod["spec"]["containers"][0]["resources"]["requests"]["ephemeral-storage"],
+            "9Gi"
+        );
+    }
+}
+
+#[test]
+fn a_suspended_job_stops_its_pods_unless_it_has_ended() {
+    let mut scene = Scene::started().pod("Running", json!({}));
+    scene.job.spec.suspend = Some(true);
+    assert_eq!(
+        (scene.says(), scene.plan().delete.len()),
+        ("Running Suspending: the pods are stopping".into(), 1)
+    );
+    let mut scene = scene.ended("Complete");
+    assert_eq!((scene.plan().verdict.phase, scene.plan().delete.len()), (Phase::Complete, 0));
+    scene.observed = Observed::default();
+    assert_eq!((scene.plan().verdict.phase, scene.plan().create.len()), (Phase::Suspended, 0));
+}
+
+#[test]
+fn the_time_left_follows_from_the_drivers_rate() {
+    let mut scene = Scene::started().pod("Running", json!({}));
+    scene.observed.progress =
+        Some(Progress { rows_read: 1000, rows_estimated: 433_000, ..Progress::default() });
+    scene.observed.rows_per_second = Some(100);
+    scene.step();
+    assert_eq!(scene.job.status.unwrap().time_left.unwrap(), "1h12m");
+}
+
+fn dumping(name: &str, url: &str, sessions: usize) -> Scene {
+    let mut scene = Scene::new();
+    scene.job.metadata.name = Some(name.into());
+    let connection =
+        json!([{"name": "db", "url": url, "maxSessions": sessions, "maxRowsPerSecond": 1000}]);
+    scene.job.spec.connections = from_value(connection).unwrap();
+    scene
+}
+
+#[test]
+fn jobs_that_name_one_server_share_its_sessions_and_rate_and_the_rest_wait_in_order() {
+    let urls = [
+        ("a", "postgres://db/x"),
+        ("b", "postgres://u@DB:5432/y"),
+        ("c", "postgres://db/x"),
+        ("d", "postgres://db:1/x"),
+    ];
+    let [mut a, mut b, mut c, mut d] = urls.map(|(name, url)| dumping(name, url, 4));
+    let all = [&a, &b, &c, &d].map(|scene| scene.job.clone());
+    for scene in [&mut a, &mut b, &mut c, &mut d] {
+        scene.observed.queue = Server::of(&scene.job.spec).unwrap().place(&scene.job, all.iter());
+    }
+    assert_eq!((a.plan().verdict.sessions, d.plan().verdict.sessions), (Some(2), Some(4)));
+    assert_eq!(
+        c.says(),
+        "Pending WaitingForSessions: waiting for sessions on db:5432, behind Job b"
+    );
+    let batch_job = a.plan().create.remove(0);
+    let spec = json!(batch_job)["spec"]["template"]["metadata"]["annotations"]["lakelift.dev/spec"]
+        .to_string();
+    assert!(spec.replace('\\', "").contains(r#""maxSessions":2,"maxRowsPerSecond":500"#), "{spec}");
+
+    c.observed.queue.behind = None;
+    c.observed.queue.holders =
+        ["a", "b"].map(|name| (name.into(), Share::read(&batch_job.metadata).unwrap())).into();
+    assert!(
+        c.says().ends_with("db:5432: 4 are allowed, and Job a has 2, Job b has 2")
+            && c.plan().create.is_empty()
+    );
+}
+
+#[test]
+fn no_job_at_work_ever_sees_more_sessions_than_its_own_limit_and_every_job_gets_its_turn() {
+    for seed in 0..100 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut waiting: Vec<_> = (0..8).map(|_| random.usize(1..10)).collect();
+        let mut working = Vec::<(usize, Share)>::new();
+        while let Some(&most) = waiting.last() {
+            let mut scene = dumping("a", "postgres://db/x", most);
+            scene.observed.queue.followers = waiting.iter().rev().skip(1).copied().collect();
+            scene.observed.queue.holders =
+                working.iter().map(|(_, share)| (String::new(), *share)).collect();
+            match scene.plan().create.first() {
+                Some(made) => {
+                    working.push((waiting.pop().unwrap(), Share::read(&made.metadata).unwrap()))
+                }
+                None => drop(working.remove(random.usize(..working.len()))),
+            }
+            let open: usize = working.iter().map(|(_, share)| share.sessions).sum();
+            assert!(
+                working.iter().all(|(most, share)| open <= *most && share.sessions > 0),
+                "seed {seed}"
+            );
+        }
+    }
 }

@@ -1,144 +1,133 @@
-//! A Migration runs its steps in order, each as a Job.
+//! A Migration runs its steps as Jobs, each once those that it reads are complete.
 
+mod calendar;
+mod run;
+mod steps;
 #[cfg(test)]
 mod tests;
 
 use jiff::Timestamp;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::ResourceExt;
 use kube::core::DeserializeGuard;
-use lakelift_crds::status::{MigrationStatus, Phase, StepStatus};
+use lakelift_crds::status::{JobStatus, MigrationStatus, Phase};
+use lakelift_crds::task::Limits;
 use lakelift_crds::{Job, Migration};
 
 use crate::Settings;
-use crate::children::{is_owned, labelled, metadata, to_delete};
-use crate::job::{fits_a_cluster, has_ended};
-use crate::reconcile::{Context, Parent, Plan};
+use crate::children::{is_owned, labelled, to_delete};
+use crate::events::Turn;
+use crate::halt::{Halt, time_left};
+use crate::job::has_ended;
+use crate::reconcile::{Context, Parent};
 use crate::verdict::Verdict;
+use steps::Steps;
 
-/// A step: the Job that it should have, and what that Job says if it exists.
-struct Step {
-    job: Job,
-    verdict: Option<Verdict>,
-}
+/// Its notes are the status, less the part that the verdict decides.
+type Plan = crate::reconcile::Plan<Job, MigrationStatus>;
 
-impl Step {
-    fn phase(&self) -> Phase {
-        self.verdict.as_ref().map_or(Phase::Pending, |verdict| verdict.phase)
-    }
+pub(crate) struct Observed {
+    jobs: Vec<Job>,
+    now: Timestamp,
 }
 
 impl Parent for Migration {
     type Child = Job;
-    type Observed = Vec<Job>;
+    type Observed = Observed;
+    type Notes = MigrationStatus;
     type Status = MigrationStatus;
 
-    async fn observe(&self, context: &Context) -> kube::Result<Vec<Job>> {
+    async fn observe(&self, context: &Context) -> kube::Result<Observed> {
         let jobs = labelled::<DeserializeGuard<Job>>(&context.client, self).await?.into_iter();
-        Ok(jobs.filter_map(|job| job.0.ok()).filter(|job| is_owned(job, self)).collect())
+        let jobs = jobs.filter_map(|job| job.0.ok()).filter(|job| is_owned(job, self)).collect();
+        Ok(Observed { jobs, now: Timestamp::now() })
     }
 
-    fn plan(&self, jobs: &Vec<Job>, _: &Settings) -> Plan<Job> {
-        let steps = match steps(self, jobs) {
-            Ok(steps) => steps,
-            Err(problems) => {
-                let delete = to_delete(jobs.iter().filter(|job| !has_ended(job)));
-                return Plan { delete, ..Verdict::invalid(problems).into() };
+    fn plan(&self, observed: &Observed, _: &Settings) -> Plan {
+        let before = self.status.clone().unwrap_or_default();
+        let limits = self.spec.limits().map_err(|problems| problems.to_string());
+        match Steps::of(self, &before, &observed.jobs).and_then(|steps| Ok((steps, limits?))) {
+            Ok((steps, limits)) => {
+                let mut plan = follow(self, &steps, &limits, &before, observed);
+                calendar::keep(&mut plan, self, limits.timetable.as_ref(), observed.now);
+                plan
             }
-        };
-        let outdated: Vec<_> = jobs
-            .iter()
-            .filter(|job| steps.iter().all(|step| step.job.name_any() != job.name_any()))
-            .collect();
-        let verdicts = || steps.iter().filter_map(|step| step.verdict.as_ref());
-        let mut plan = match steps.iter().find(|step| step.phase() != Phase::Complete) {
-            None => {
-                let message = match steps.len() {
-                    1 => "the step is complete".into(),
-                    count => format!("all {count} steps are complete"),
-                };
-                Plan::from(Verdict::new(Phase::Complete, "Complete", message))
-            }
-            Some(step) => {
-                let busy = jobs.iter().find(|job| !has_ended(job));
-                advance(step, outdated.first().copied().or(busy))
-            }
-        };
-        plan.delete = to_delete(outdated);
-        // A Migration does not go back to waiting between its steps.
-        if plan.verdict.phase == Phase::Pending
-            && verdicts().any(|step| step.phase == Phase::Complete)
-        {
-            plan.verdict.phase = Phase::Running;
+            Err(problems) => Plan {
+                delete: to_delete(observed.jobs.iter().filter(|job| !has_ended(job))),
+                notes: MigrationStatus { step: None, steps: Vec::new(), ..before },
+                ..Verdict::invalid(problems).into()
+            },
         }
-        plan.verdict.progress = Some(verdicts().filter_map(|verdict| verdict.progress).sum());
-        plan.verdict.warnings = verdicts().flat_map(|verdict| verdict.warnings.clone()).collect();
-        plan
     }
 
-    fn next_status(&self, jobs: &Vec<Job>, verdict: &Verdict, now: Timestamp) -> MigrationStatus {
-        let status = |step: Step| StepStatus {
-            phase: step.phase(),
-            job: step.verdict.is_some().then(|| step.job.name_any()),
-            progress: step.verdict.and_then(|verdict| verdict.progress),
-            name: step.job.spec.step.name,
-        };
-        let steps: Vec<_> = steps(self, jobs).unwrap_or_default().into_iter().map(status).collect();
-        let previous = self.status.as_ref().map(|status| &status.overall);
-        MigrationStatus {
-            overall: verdict.status(previous, self.metadata.generation.unwrap_or(0), now),
-            step: steps
-                .iter()
-                .find(|step| step.phase != Phase::Complete)
-                .map(|step| step.name.clone()),
-            steps,
-        }
+    fn status_of(overall: JobStatus, notes: MigrationStatus) -> MigrationStatus {
+        MigrationStatus { overall, ..notes }
     }
 
     fn current_status(&self) -> Option<&MigrationStatus> {
         self.status.as_ref()
     }
-}
 
-fn steps(migration: &Migration, jobs: &[Job]) -> Result<Vec<Step>, String> {
-    let tasks = migration.spec.check().map_err(|problems| problems.to_string())?;
-    let mut steps = Vec::<Step>::new();
-    for (task, spec) in
-        tasks.iter().filter_map(|task| Some((task, migration.spec.job(&task.name)?)))
-    {
-        fits_a_cluster(&spec, task)?;
-        // A step gets a new Job when one that it reads does. Its driver finds out whether that matters.
-        let read = steps.iter().filter(|step| task.needs.contains(&step.job.spec.step.name));
-        let content = (&spec, read.map(|step| step.job.name_any()).collect::<Vec<_>>());
-        let metadata = metadata(
-            migration,
-            &format!("{}-{}", migration.name_any(), task.name),
-            &task.name,
-            &content,
-        );
-        let job = Job { metadata, spec, status: None };
-        let verdict = jobs.iter().find(|found| found.name_any() == job.name_any()).map(|found| {
-            Verdict::read(found.status.as_ref(), found.metadata.generation).unwrap_or_else(starting)
-        });
-        steps.push(Step { job, verdict });
+    fn overall(status: &MigrationStatus) -> &JobStatus {
+        &status.overall
     }
-    Ok(steps)
 }
 
-fn starting() -> Verdict {
-    Verdict::new(Phase::Pending, "Starting", "its Job is starting")
-}
-
-/// Starts or follows the first step that is not complete. One runs at a time, so that steps that
-/// share a database stay within its `maxSessions` together.
-fn advance(step: &Step, in_the_way: Option<&Job>) -> Plan<Job> {
-    let mut plan = match (&step.verdict, in_the_way) {
-        (Some(verdict), _) => Plan::from(verdict.clone()),
-        (None, Some(old)) => {
-            let message = format!("waiting for Job {} to end", old.name_any());
-            Verdict::new(Phase::Pending, "Waiting", message).into()
-        }
-        (None, None) => Plan { create: Some(step.job.clone()), ..starting().into() },
+/// The plan for the present run, whatever the schedule has next.
+fn follow(
+    migration: &Migration,
+    steps: &Steps<'_>,
+    limits: &Limits,
+    before: &MigrationStatus,
+    Observed { jobs, now }: &Observed,
+) -> Plan {
+    let has_never_run = jobs.is_empty()
+        && before.last_schedule_time.is_none()
+        && before.last_success_time.is_none();
+    let waits = has_never_run && limits.timetable.as_ref().is_some_and(|own| !own.immediate);
+    let (mut plan, step) = match waits {
+        true => (Verdict::new(Phase::Scheduled, "Scheduled", "it has not run yet").into(), None),
+        false => run::advance(steps),
     };
-    plan.verdict.message = format!("step `{}`: {}", step.job.spec.step.name, plan.verdict.message);
+    let left = time_left(limits.deadline, migration.fresh_status(), *now)
+        .filter(|_| !plan.verdict.is_at_rest());
+    let unfinished = || jobs.iter().filter(|job| !has_ended(job));
+    match Halt::of(migration.spec.suspend, limits.deadline, left) {
+        Some(halt) => {
+            let verdict = halt.verdict(unfinished().next().is_some());
+            let verdict = Verdict { progress: before.overall.progress, ..verdict };
+            plan = Plan { delete: to_delete(unfinished()), ..verdict.into() };
+        }
+        None => {
+            let outdated = steps.earlier.iter().filter(|job| !has_ended(job));
+            plan.delete = to_delete(outdated.copied());
+            let stopped = |name| {
+                Turn::normal(
+                    "Outdated",
+                    format!("Job {name} is stopped, because the spec has changed"),
+                )
+            };
+            plan.turns.extend(plan.delete.iter().map(stopped));
+            plan.again = left;
+        }
+    }
+    plan.delete.extend(to_delete(steps.beyond_history(limits.history)));
+    plan.notes = MigrationStatus {
+        step,
+        steps: steps.all.iter().map(steps::Step::status).collect(),
+        last_success_time: steps.completion_time().map(Time).or(before.last_success_time.clone()),
+        ..before.clone()
+    };
+    for step in steps.all.iter().filter(|step| step.is_news(before)) {
+        if let Some(verdict) = step.verdict.as_ref().filter(|own| own.phase == Phase::Complete) {
+            let message = format!(
+                "step `{}` (Job {}): {}",
+                step.name(),
+                step.job.name_any(),
+                verdict.message
+            );
+            plan.turns.push(Turn::normal("StepComplete", message));
+        }
+    }
     plan
 }

@@ -23,7 +23,7 @@ use crate::engine::{Engine, Form, Inputs, Leaf, Share, by_hash, failure};
 use crate::fleet::Answer;
 use crate::ledger::{Names, Unit, buckets_folder};
 use crate::storage::Storage;
-use crate::{Context, Result, internal, interrupted};
+use crate::{Context, Result, internal};
 
 /// Makes the hash that deals rows among units differ from those within one.
 const SEED: u64 = 3;
@@ -40,6 +40,22 @@ pub(crate) enum Part {
     Stand(Turnout),
     /// Runs the step as one query on these executors, of which it is the first.
     Lead(Turnout, Vec<SocketAddr>),
+}
+
+impl Part {
+    pub(crate) fn describe(&self) -> String {
+        let of = |input: usize, share: &Share| {
+            format!("share {} of {} of input {}", share.index + 1, share.count, input + 1)
+        };
+        match self {
+            Self::Draw { input, share, .. } => format!("sampling keys in {}", of(*input, share)),
+            Self::Deal { input, share, .. } => {
+                format!("dealing {} into buckets", of(*input, share))
+            }
+            Self::Finish { cut, index, .. } => format!("unit {} of {}", index + 1, cut.units),
+            Self::Stand(turnout) | Self::Lead(turnout, _) => turnout.form.describe().into(),
+        }
+    }
 }
 
 /// The terms of one try at a query.
@@ -133,11 +149,7 @@ impl Helper {
                 }
             }
         };
-        if is_standing {
-            work.await
-        } else {
-            stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(interrupted()))
-        }
+        if is_standing { work.await } else { derive.context.unless_stopped(work).await }
     }
 
     async fn lead(

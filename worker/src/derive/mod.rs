@@ -19,7 +19,7 @@ use crate::engine::{Budget, Engine, Form, Inputs, reads_clock};
 use crate::ledger::{Ledger, Names, Unit};
 use crate::output::{DatasetWriter, Target};
 use crate::storage::{Storage, Uploader};
-use crate::{Context, Result, interrupted};
+use crate::{Context, Result};
 pub(crate) use helper::{Helper, Part};
 use nest::Family;
 pub use preview::{DerivedColumn, DerivedPlan, QueryResult, query};
@@ -78,6 +78,10 @@ impl<'a> Derive<'a> {
         lakelift_crds::digest(&self.inputs.versions)
     }
 
+    pub(crate) async fn reads_clock(&self) -> Result<bool> {
+        Ok(matches!(self.planned(Form::Fast).await?.1, Planned::Sql(_, true)))
+    }
+
     /// Returns when the ledger's finished units hold the whole result.
     pub(crate) async fn run(&self, ledger: &mut Ledger, identity: &str) -> Result<()> {
         let destination = self.destination(ledger.names());
@@ -89,7 +93,12 @@ impl<'a> Derive<'a> {
                 Some(fleet) => self.spread(fleet, ledger, &engine, &planned).await?,
                 None => {
                     ledger.keep_only(|_| false).await?;
-                    let work = async |form| self.in_form(form, &destination).await;
+                    let work = async |form: Form| {
+                        self.context
+                            .meter
+                            .timed(form.describe(), self.in_form(form, &destination))
+                            .await
+                    };
                     ledger.while_claimed(Form::first_that_fits(&self.inputs, work)).await?
                 }
             };
@@ -100,7 +109,7 @@ impl<'a> Derive<'a> {
             }
             Ok(units)
         };
-        let units = self.context.stop.run_until_cancelled(work).await.ok_or_else(interrupted)??;
+        let units = self.context.unless_stopped(work).await?;
         if units.is_empty() { Ok(()) } else { ledger.finish(units).await }
     }
 

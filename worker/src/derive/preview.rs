@@ -14,7 +14,7 @@ use super::{Derive, Planned, budget, lanes, rows};
 use crate::engine::{Engine, Form, Inputs, failure};
 use crate::output::lake_field;
 use crate::storage::Storage;
-use crate::{Context, Result, internal, interrupted};
+use crate::{Context, Result, internal};
 
 /// What a `sql` or `nest` step would make, and how.
 #[derive(Clone, Debug, Serialize)]
@@ -128,5 +128,5 @@ pub async fn query(
         rows.truncate(most_rows);
         Ok(QueryResult { columns, rows, truncated })
     });
-    context.stop.run_until_cancelled(answer).await.unwrap_or_else(|| Err(interrupted()))
+    context.unless_stopped(answer).await
 }

@@ -25,7 +25,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use futures::future::join_all;
-use lakelift_crds::report::{Failure, Reason};
+use lakelift_crds::report::{Failure, Progress, Reason};
 use lakelift_crds::spec::Consistency;
 use lakelift_crds::task::{self, Task};
 
@@ -168,9 +168,9 @@ impl<'a> Dump<'a> {
         let sessions = if run.fleet.is_some() { 1 } else { self.spec.connection.max_sessions };
         let (source, mut seats, budget) =
             self.seats(sessions, earlier, Ticket::new(), run.passes > 0)?;
-        let prepared = self.prepare(run, &mut seats);
-        let prepared = self.context.stop.run_until_cancelled(prepared).await;
-        let ending = match (prepared.unwrap_or_else(|| Err(interrupted())), run.fleet) {
+        let prepared =
+            self.context.meter.timed("planning the tables", self.prepare(run, &mut seats));
+        let ending = match (self.context.unless_stopped(prepared).await, run.fleet) {
             (Ok(left), None) => self.read(run, std::mem::take(&mut seats), left, budget).await,
             (Ok(left), Some(fleet)) => self.spread(run, fleet, &*source, &mut seats[0], left).await,
             (Err(failure), _) => Err(failure),
@@ -237,10 +237,10 @@ impl<'a> Dump<'a> {
         work: impl AsyncFnOnce(&mut [Seat], &Budget) -> Result<T>,
     ) -> Result<T> {
         let (source, mut seats, budget) = self.seats(sessions, None, Ticket::new(), false)?;
-        let ending = self.context.stop.run_until_cancelled(work(&mut seats, &budget)).await;
+        let ending = self.context.unless_stopped(work(&mut seats, &budget)).await;
         join_all(seats.iter_mut().map(Seat::leave)).await;
         source.close().await;
-        ending.unwrap_or_else(|| Err(interrupted()))
+        ending
     }
 
     async fn prepare(&self, run: &mut Run<'_>, seats: &mut [Seat]) -> Result<Remainder> {
@@ -266,6 +266,11 @@ impl<'a> Dump<'a> {
             progress.rows_reused = reused.flat_map(|unit| &unit.files).map(|f| f.rows as i64).sum();
             progress.rows_estimated = tables.iter().map(|table| table.rows as i64).sum();
         });
+        let Progress { rows_estimated, .. } = meter.progress();
+        meter.note(format!(
+            "tables: {}; rows: about {rows_estimated}; rows kept from before: {kept_rows}",
+            tables.len()
+        ));
         let with_file = units.iter().filter(|unit| !unit.files.is_empty());
         let with_file = with_file.map(|unit| unit.folder.clone()).collect();
         Ok(Remainder { tables, ranges: left, with_file, instant })

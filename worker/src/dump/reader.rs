@@ -19,6 +19,7 @@ use super::queue::{Job, Queue};
 use super::resume::Scanned;
 use super::seat::Seat;
 use super::throttle::Throttle;
+use crate::meter::Timer;
 use crate::output::{Encoder, GROUP_ROWS, RowGroup};
 use crate::source::{BatchLimits, Scan, Table, Tally};
 use crate::values::Batch;
@@ -55,8 +56,8 @@ impl Shared {
     ) -> Result<()> {
         let mut ending = self.close_idle_tables().await;
         let mut readers = JoinSet::new();
-        for seat in seats {
-            readers.spawn(Reader::new(self.clone()).run(seat, halt.clone()));
+        for (number, seat) in (1..).zip(seats) {
+            readers.spawn(Reader::new(self.clone(), number).run(seat, halt.clone()));
         }
         loop {
             if ending.is_err() {
@@ -98,6 +99,8 @@ impl Work {
 
 struct Reader {
     shared: Arc<Shared>,
+    /// Its name in the journal.
+    lane: String,
     /// The table of all that is in hand.
     table: usize,
     /// The row group being filled. Several small ranges share one.
@@ -113,9 +116,18 @@ struct Reader {
 }
 
 impl Reader {
-    fn new(shared: Arc<Shared>) -> Self {
+    fn new(shared: Arc<Shared>, number: usize) -> Self {
         let (haul, tally, sql) = Default::default();
-        Self { shared, table: 0, encoder: None, haul, borrowed: None, tally, sql }
+        Self {
+            shared,
+            lane: format!("session {number}"),
+            table: 0,
+            encoder: None,
+            haul,
+            borrowed: None,
+            tally,
+            sql,
+        }
     }
 
     async fn run(mut self, mut seat: Seat, halt: CancellationToken) -> Result<()> {
@@ -157,7 +169,9 @@ impl Reader {
         let shared = self.shared.clone();
         let work = &shared.work[job.table];
         shared.reading.fetch_add(1, Relaxed);
-        let read = self.read(seat, &mut job, rows).await;
+        let timer = shared.meter.span(&self.lane, Some(&work.table.name), job.range.to_string());
+        let read = self.read(seat, &mut job, rows, &timer).await;
+        timer.end(self.tally.rows, &read);
         shared.reading.fetch_sub(1, Relaxed);
         let Err(failure) = read else {
             self.haul.ranges.push(Scanned { range: job.range, tally: self.tally });
@@ -219,7 +233,13 @@ impl Reader {
         by_rows.max(by_bytes).max(encoder.memory() as f64 / self.shared.budget.encoder as f64)
     }
 
-    async fn read(&mut self, seat: &mut Seat, job: &mut Job, rows: u64) -> Result<()> {
+    async fn read(
+        &mut self,
+        seat: &mut Seat,
+        job: &mut Job,
+        rows: u64,
+        timer: &Timer,
+    ) -> Result<()> {
         let shared = self.shared.clone();
         let table = &shared.work[job.table].table;
         let few = table.is_read_whole(rows) && job.most_rows.is_none();
@@ -236,6 +256,7 @@ impl Reader {
         let rest = cut.clone().ok().flatten().and_then(|key| job.range.split_off(key));
         shared.queue.cut(job.table, rest.map(|range| job.remainder(range)));
         cut?;
+        timer.describe(job.range.to_string());
 
         self.sql = table.scan_sql(&job.range)?;
         let watchdog = seat.watchdog();

@@ -1,8 +1,8 @@
 //! Enters units in the ledger as their uploads end.
 
-use futures::StreamExt;
 use futures::channel::mpsc::UnboundedReceiver;
 use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt};
 
 use crate::ledger::{Ledger, Unit};
 use crate::step::enter;
@@ -17,10 +17,7 @@ pub(super) type Finished = UnboundedReceiver<BoxFuture<'static, Result<Unit>>>;
 pub(super) async fn record(finished: Finished, ledger: &mut Ledger, meter: &Meter) -> Result<()> {
     let mut ready = finished.buffer_unordered(MOST_AT_ONCE).ready_chunks(MOST_AT_ONCE);
     loop {
-        let results = tokio::select! {
-            results = ready.next() => results,
-            lost = ledger.until_replaced() => return Err(lost),
-        };
+        let results = ledger.while_claimed(ready.next().map(Ok)).await?;
         let Some(results) = results else { return Ok(()) };
         enter(results.into_iter().collect::<Result<_>>()?, ledger, meter).await?;
     }

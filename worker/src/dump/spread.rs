@@ -18,7 +18,7 @@ use crate::fleet::{Hire, Work, after_setback};
 use crate::ledger::Unit;
 use crate::source::{Source, Table, Ticket};
 use crate::step::enter;
-use crate::{Fleet, Result, interrupted};
+use crate::{Fleet, Result};
 
 const MOST_PIECES: usize = 64;
 /// A server takes a moment to notice that a session's process has died.
@@ -75,12 +75,7 @@ impl<'a> Dump<'a> {
             let unshared = || Reason::SnapshotUnavailable.because("the snapshot cannot be shared");
             self.lease_all(run, fleet, ticket.ok_or_else(unshared)?, seat, left).await
         };
-        let ending = self
-            .context
-            .stop
-            .run_until_cancelled(leasing)
-            .await
-            .unwrap_or_else(|| Err(interrupted()));
+        let ending = self.context.unless_stopped(leasing).await;
         let is_mysql = matches!(self.endpoint.database, Database::Mysql(_));
         if ending.as_ref().is_err_and(|failure| failure.reason == Reason::SnapshotUnavailable) {
             if is_mysql && self.spec.consistency == Consistency::Snapshot {

@@ -85,6 +85,14 @@ pub(crate) enum Form {
 }
 
 impl Form {
+    pub(crate) fn describe(self) -> &'static str {
+        match self {
+            Self::Fast => "the query",
+            Self::Spilling => "the query, in a form that spills more",
+            Self::Frugal => "the query, in the form that needs least memory",
+        }
+    }
+
     /// Does work in the first form that fits in memory.
     pub(crate) async fn first_that_fits<T>(
         inputs: &Inputs,

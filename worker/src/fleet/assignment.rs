@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::derive::Part;
 use crate::dump::Lease;
+use crate::history::{Journal, Usage};
 use crate::ledger::Loan;
 
 #[derive(Serialize, Deserialize)]
@@ -27,6 +28,16 @@ pub(crate) enum Work {
     },
 }
 
+impl Work {
+    pub(super) fn describe(&self) -> String {
+        match self {
+            Self::Greet => "a greeting".into(),
+            Self::Dump(_) => "ranges of the dump".into(),
+            Self::Derive { part, .. } => part.describe(),
+        }
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 pub(super) enum Event {
     /// The executor has all that it needs, and others may now count on it.
@@ -35,7 +46,10 @@ pub(super) enum Event {
     Progress {
         rows: i64,
         retries: i64,
+        usage: Usage,
     },
+    /// Comes just before `Done`.
+    Journal(Journal),
     Warning(String),
     /// It takes no more work after this.
     Draining,

@@ -12,8 +12,9 @@ use tokio_util::sync::CancellationToken;
 use super::assignment::{Answer, Assignment, Event, Work};
 use crate::derive::Helper;
 use crate::dump::{Catalog, Dump};
+use crate::history::Usage;
 use crate::storage::Storage;
-use crate::{Context, Result, internal, interrupted};
+use crate::{Context, Result, internal};
 
 const REPORT_EVERY: Duration = Duration::from_millis(500);
 
@@ -46,6 +47,7 @@ pub async fn serve(
         };
         let own =
             Context { stop: Default::default(), meter: Default::default(), ..context.clone() };
+        own.meter.begin();
         next = executor.answer(call, &own, &mut queue).await;
     }
     // The last answer is on its way.
@@ -90,13 +92,18 @@ impl Executor<'_> {
                 }
             };
             let (progress, warnings) = (context.meter.progress(), context.meter.warnings());
-            tell(Event::Progress { rows: progress.rows_read, retries: progress.retries });
+            tell(Event::Progress {
+                rows: progress.rows_read,
+                retries: progress.retries,
+                usage: Usage::now(),
+            });
             let new = std::mem::replace(&mut told, warnings.len());
             warnings.into_iter().skip(new).map(Event::Warning).for_each(tell);
             if let Some(done) = done {
                 if draining.is_cancelled() {
                     tell(Event::Draining);
                 }
+                tell(Event::Journal(context.meter.journal()));
                 tell(Event::Done(done));
                 return next;
             }
@@ -122,8 +129,7 @@ impl Executor<'_> {
             }
             (Work::Derive { input, part }, task::Work::Derive(derivation)) => {
                 let derive = self.helper.derive(task, derivation, context, storage, &input);
-                let derive =
-                    context.stop.run_until_cancelled(derive).await.ok_or_else(interrupted)??;
+                let derive = context.unless_stopped(derive).await?;
                 self.helper.perform(&derive, part, names.into(), ready).await
             }
             _ => Err(internal("an executor was given work of another step")),

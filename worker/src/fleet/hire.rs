@@ -60,10 +60,15 @@ impl Hire {
         self.after = Standing::Unheard;
         let (mut tally, mut ready) = (Tally { meter, rows: 0, retries: 0 }, Some(ready));
         let assignment = Assignment { work: work.clone(), names: names.lend() };
-        let mut is_draining = false;
+        let (mut is_draining, timer) =
+            (false, meter.span(&self.member.name, None, work.describe()));
         let heard = converse(&self.fleet, self.member.address, &assignment, |event| match event {
             Event::Ready => drop(ready.take().map(|ready| ready.send(()))),
-            Event::Progress { rows, retries } => tally.set(rows, retries),
+            Event::Progress { rows, retries, usage } => {
+                tally.set(rows, retries);
+                meter.executor_holds(&self.member.name, usage);
+            }
+            Event::Journal(journal) => timer.absorb(journal),
             Event::Warning(warning) => meter.warn(warning),
             Event::Draining => is_draining = true,
             Event::Done(_) => {}
@@ -73,8 +78,13 @@ impl Hire {
                 self.after = Standing::Dismissed;
             }
             Reason::ExecutorLost.because(format!("executor {} was lost: {cause}", self.member.name))
-        })?;
-        self.after = if is_draining { Standing::Dismissed } else { Standing::Idle(Instant::now()) };
+        });
+        if done.is_ok() {
+            self.after =
+                if is_draining { Standing::Dismissed } else { Standing::Idle(Instant::now()) };
+        }
+        let done = done.flatten();
+        timer.end(tally.rows.max(0) as u64, &done);
         let Answer { value, units } = done?;
         let result = serde_json::from_value(value).map_err(internal)?;
         let (name, rows) = (&self.member.name, std::mem::take(&mut tally.rows));

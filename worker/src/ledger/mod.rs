@@ -17,7 +17,7 @@ use crate::storage::{CONCURRENCY, OWN_FOLDER, Storage, file_name};
 use crate::{Meter, Result, internal};
 pub(crate) use names::{Loan, Names};
 pub(crate) use publish::Standing;
-pub(crate) use record::{DataFile, FORMAT, PartitionColumn, Unit, files};
+pub(crate) use record::{DataFile, FORMAT, PartitionColumn, Unit, Version, files};
 use record::{Entry, Record};
 use state::State;
 

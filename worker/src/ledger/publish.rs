@@ -8,7 +8,7 @@ use lakelift_crds::report::{Failure, Reason};
 
 use super::names::BUCKETS;
 use super::record::{DataFile, Record, Unit, Version};
-use super::state::Stage;
+use super::state::{Pending, Stage};
 use super::{Ledger, files};
 use crate::Result;
 use crate::backoff::backoff;
@@ -74,7 +74,7 @@ impl Ledger {
     }
 
     /// Makes the finished units the published version.
-    pub(crate) async fn publish(&mut self) -> Result<()> {
+    pub(crate) async fn publish(&mut self, schedule_time: Option<jiff::Timestamp>) -> Result<()> {
         self.check_claim().await?;
         if let Standing::Foreign(refusal) = self.inspect().await? {
             self.check_claim().await?;
@@ -82,7 +82,7 @@ impl Ledger {
         }
         let lost = self.forget_lost().await?;
         if lost == 0 {
-            self.append(Record::Committed).await?;
+            self.append(Record::Committed { schedule_time }).await?;
             if self.finish_swap().await? {
                 return Ok(());
             }
@@ -119,7 +119,8 @@ impl Ledger {
         self.mark(&pending.units).await?;
         pending.units.iter_mut().flat_map(|unit| &mut unit.files).for_each(|f| f.staged = None);
         let id = format!("{}-{}", self.id, self.last + 1);
-        self.settle(Version { id, identity: pending.identity, units: pending.units }).await?;
+        let Pending { identity, schedule_time, units, .. } = pending;
+        self.settle(Version { id, identity, schedule_time, units }).await?;
         Ok(true)
     }
 

@@ -36,7 +36,10 @@ pub(super) enum Record {
     /// These units must be done again.
     Dropped { units: Vec<String> },
     /// The finished units are the next version. From here a crash rolls forward.
-    Committed,
+    Committed {
+        #[serde(rename = "scheduleTime", default, skip_serializing_if = "Option::is_none")]
+        schedule_time: Option<Timestamp>,
+    },
     /// The new files are in place, so the old ones may go.
     Placed,
     /// A staged file was lost before the new files were all in place. The old version stays.
@@ -51,6 +54,9 @@ pub(crate) struct Version {
     /// Differs from every other version of the step.
     pub(crate) id: String,
     pub(crate) identity: String,
+    /// The slot of the schedule that it was made for.
+    #[serde(rename = "scheduleTime", default, skip_serializing_if = "Option::is_none")]
+    pub(crate) schedule_time: Option<Timestamp>,
     pub(crate) units: Vec<Unit>,
 }
 

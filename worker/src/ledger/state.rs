@@ -16,6 +16,8 @@ pub(crate) struct Pending {
     pub(crate) identity: String,
     pub(crate) units: Vec<Unit>,
     pub(crate) stage: Stage,
+    /// Known once it is committed.
+    pub(crate) schedule_time: Option<jiff::Timestamp>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,14 +36,21 @@ impl State {
                 *self = Self { published: Some(version), pending: None, settled: true };
             }
             (Record::Started { identity }, pending) => {
-                *pending = Some(Pending { identity, units: Vec::new(), stage: Stage::Working });
+                *pending = Some(Pending {
+                    identity,
+                    units: Vec::new(),
+                    stage: Stage::Working,
+                    schedule_time: None,
+                });
             }
             (Record::Finished { units }, Some(pending)) => pending.units.extend(units),
             (Record::Dropped { units }, Some(pending)) => {
                 pending.units.retain(|unit| !units.contains(&unit.id));
                 pending.stage = Stage::Working;
             }
-            (Record::Committed, Some(pending)) => pending.stage = Stage::Committed,
+            (Record::Committed { schedule_time }, Some(pending)) => {
+                (pending.stage, pending.schedule_time) = (Stage::Committed, schedule_time);
+            }
             (Record::Placed, Some(pending)) => pending.stage = Stage::Placed,
             (Record::RolledBack, Some(pending)) => pending.stage = Stage::RolledBack,
             (Record::Claimed, _) | (_, None) => {}

@@ -64,6 +64,18 @@ impl Range {
     }
 }
 
+impl std::fmt::Display for Range {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let key = |bound: &Option<Bound>| bound.as_ref().map(|bound| bound.key.join(", "));
+        match (key(&self.from), key(&self.to)) {
+            (None, None) => f.write_str("all rows"),
+            (None, Some(to)) => write!(f, "up to {to}"),
+            (Some(from), None) => write!(f, "from {from}"),
+            (Some(from), Some(to)) => write!(f, "from {from} to {to}"),
+        }
+    }
+}
+
 fn rank(from: &Option<Bound>) -> &[u32] {
     from.as_ref().map_or(&[], |bound| &bound.rank)
 }

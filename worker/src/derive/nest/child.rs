@@ -17,8 +17,9 @@ use tokio::sync::Mutex;
 
 use super::cursor::Cursor;
 use super::merge::Room;
+use crate::history::HotKey;
 use crate::output::DatasetWriter;
-use crate::{Result, internal};
+use crate::{Meter, Result, internal};
 
 const REASON: &str = "_reason";
 
@@ -73,6 +74,7 @@ pub(super) struct Fate {
     pub(super) leftovers: Mutex<Option<DatasetWriter>>,
     pub(super) nested: AtomicU64,
     pub(super) dropped: AtomicU64,
+    pub(super) meter: Meter,
 }
 
 pub(super) struct Gatherer {
@@ -98,14 +100,14 @@ impl Gatherer {
     }
 
     /// Takes the rows of the next record, which has none if its key is `None`. `bytes` is the
-    /// memory that the record has taken so far.
+    /// memory that the record has taken so far. Gives how many rows have the key.
     pub(super) async fn gather(
         &mut self,
         key: Option<Row<'_>>,
         bytes: &mut u64,
         room: &mut Room,
-    ) -> Result<()> {
-        let mut length = 0;
+    ) -> Result<usize> {
+        let (mut length, mut found) = (0, 0);
         while let Some(key) = key
             && (!self.cursor.is_at_end_of_batch() || self.next_batch().await?)
         {
@@ -129,13 +131,21 @@ impl Gatherer {
             }
             self.hold(taken);
             self.leave(matching - taken, false)?;
-            length += taken;
+            (length, found) = (length + taken, found + matching);
             if !self.cursor.is_at_end_of_batch() {
                 break;
             }
         }
         self.lengths.push(length);
-        Ok(())
+        Ok(found)
+    }
+
+    pub(super) fn report_hot(&self, key: String, rows: usize) {
+        self.fate.meter.hot_key(HotKey {
+            child: self.fate.spec.name.clone(),
+            key,
+            rows: rows as u64,
+        });
     }
 
     fn hold(&mut self, rows: usize) {

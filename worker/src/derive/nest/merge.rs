@@ -10,6 +10,9 @@ use super::cursor::Cursor;
 use crate::derive::lanes::Turn;
 use crate::{Result, internal};
 
+/// A key with so many rows of one child goes into the journal.
+const HOT: usize = 1000;
+
 /// The memory for records.
 pub(super) struct Room {
     /// What any lane may hold. To hold more it waits for its turn, so that only one does.
@@ -68,7 +71,10 @@ impl Merge {
             self.last.extend_from_slice(self.parent.key().as_ref());
             let mut taken = 0;
             for child in &mut self.children {
-                child.gather(key, &mut taken, &mut self.room).await?;
+                let rows = child.gather(key, &mut taken, &mut self.room).await?;
+                if rows >= HOT {
+                    child.report_hot(self.parent.show_key(), rows);
+                }
             }
             self.parent.at += 1;
         }

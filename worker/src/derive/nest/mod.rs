@@ -58,6 +58,7 @@ impl Derive<'_> {
                 leftovers: leftovers.into(),
                 nested: 0.into(),
                 dropped: 0.into(),
+                meter: self.context.meter.clone(),
             })
         };
         let fates: Vec<_> =

@@ -1,0 +1,89 @@
+"""A thousand Migrations on the test cluster: the operator's memory, and its writes once they rest."""
+
+import argparse
+import json
+import re
+import time
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from harness import kubernetes, s3
+from harness.kubernetes import Namespace, tool
+from harness.machine import wait_for
+from harness.operator import Operator
+from harness.project import peak_mib
+
+# The kubelet and the API server write these by themselves.
+NOT_OURS = {"leases", "nodes", "endpoints", "endpointslices", "serviceaccounts", "tokenreviews"}
+REST_SECONDS = 120
+
+
+def writes() -> Counter[str]:
+    """By the API server's own count, which includes those that change nothing."""
+    counts: Counter[str] = Counter()
+    page = tool("kubectl", "get", "--raw=/metrics").stdout
+    series = r'^apiserver_request_total\{.*,resource="(\w+)".*,verb="(\w+)".*\} (\S+)$'
+    for resource, verb, count in re.findall(series, page, re.M):
+        if verb not in ("GET", "LIST", "WATCH"):
+            counts[resource] += int(float(count))
+    return counts
+
+
+def leaders_peak(operator: Operator) -> float:
+    container = operator.leader()["status"]["containerStatuses"][0]["containerID"].split("//")[1]
+    groups = Path("/proc").glob("[0-9]*/cgroup")
+    [pid] = [own.parent.name for own in groups if own.exists() and container in own.read_text()]
+    return peak_mib(int(pid))
+
+
+def migration(number: int, bucket: s3.Bucket) -> dict[str, Any]:
+    storage = {"url": f"s3://{bucket.name}/{number}", "secretRef": {"name": "lake"}}
+    spec = {
+        "schedule": {"cron": "@yearly", "immediate": True},
+        "storage": storage | {"options": {"endpoint": bucket.endpoint}},
+        "executors": {"cores": "200m", "memory": "128Mi"},
+        "steps": [{"name": "one", "sql": "SELECT 1 AS n"}],
+    }
+    kind = {"apiVersion": "lakelift.dev/v1alpha1", "kind": "Migration"}
+    return kind | {"metadata": {"name": f"m{number}"}, "spec": spec}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--migrations", type=int, default=1000)
+    count = parser.parse_args().migrations
+    home, namespace = Namespace("lakelift-bench"), Namespace("lakelift-bench-data")
+    home.create()
+    namespace.create()
+    operator = Operator(home, kubernetes.image("release"))
+    operator.install()
+    with s3.s3(kubernetes.own_address()) as server:
+        bucket, start = server.bucket(), time.monotonic()
+        keys = [f"--from-literal={name}={value}" for name, value in s3.KEYS.items()]
+        namespace.kubectl("create", "secret", "generic", "lake", *keys)
+        namespace.apply(*(migration(number, bucket) for number in range(count)))
+        complete = 'lakelift_resources{kind="Migration",phase="Complete"'
+        wait_for("all to end", lambda: operator.metric(complete) == count, count * 4, every=5)
+        assert len(list(bucket.folder.glob("*/one/_SUCCESS"))) == count
+        assert len(namespace.kubectl("get", "pods", "--output=name").split()) == count
+    figures: dict[str, Any] = {"migrations": count, "seconds": round(time.monotonic() - start)}
+    figures["peakMibWhileRunning"] = round(leaders_peak(operator))
+
+    # A new leader reads and reconciles them all at once, and that must write nothing either.
+    time.sleep(60)
+    before, holder = writes(), operator.holder()
+    operator.kill_leader()
+    wait_for("a new leader", lambda: operator.holder() != holder, every=1)
+    events = writes()["events"]
+    time.sleep(REST_SECONDS)
+    figures["peakMibAfterFailover"] = round(leaders_peak(operator))
+    figures["reconcilesAfterFailover"] = operator.metric("lakelift_reconciles_total")
+    # The kubelet has told of the restart.
+    before["events"] = events
+    figures["writesAtRest"] = {k: n for k, n in (writes() - before).items() if k not in NOT_OURS}
+    print(json.dumps(figures, indent=2))
+
+
+if __name__ == "__main__":
+    main()
