@@ -112,6 +112,9 @@ fn log(result: Result<(), controller::Error<kube::Error, watcher::Error>>, metri
         // A child's last events outlive its deleted owner, and `on_error` has logged the others.
         Ok(())
         | Err(controller::Error::ObjectNotFound(_) | controller::Error::ReconcilerFailed(..)) => {}
+        // A watch that has fallen behind lists again, as a matter of course.
+        Err(controller::Error::QueueError(watcher::Error::WatchError(status)))
+            if status.code == 410 => {}
         Err(error) => {
             metrics.watch_failed();
             tracing::warn!(?error, "a watch failed, and starts again");

@@ -52,7 +52,7 @@ def test_a_killed_run_and_the_one_that_finishes_it_are_both_remembered(db, proje
 
 
 @pytest.mark.parametrize("executors", [0, 2])
-def test_the_report_has_retries_hot_keys_and_spill(db, project, executors):
+def test_the_report_has_retries_and_hot_keys(db, project, executors):
     db.sql("""
         CREATE TABLE "<b>" AS SELECT i AS id, '</text><script>' || i AS k FROM generate_series(0, 99) i;
         CREATE TABLE lines AS SELECT i AS id, '</text><script>' || CASE WHEN i <= 100000 THEN 7 ELSE i % 101 END AS k
@@ -63,7 +63,7 @@ def test_the_report_has_retries_hot_keys_and_spill(db, project, executors):
     )
     slow = {"name": "lines", "where": "id <> 5000 OR pg_sleep(0.7) IS NOT NULL"}
     project.dump["tables"] = [{"name": "*"}, slow]
-    running = project.start(f"--executors={executors}", "--memory=128Mi")
+    running = project.start(f"--executors={executors}")
     sleeping = f"{db.sessions_sql} AND wait_event = 'PgSleep' AND query LIKE 'COPY%'"
     db.end_session(wait_for("a session to read", lambda: db.sql(sleeping))[0][0])
     ended = running.wait()
@@ -72,7 +72,6 @@ def test_the_report_has_retries_hot_keys_and_spill(db, project, executors):
     kept = journal(project, "nested")
     assert kept["hotKeys"] == [{"child": "lines", "key": "k=</text><script>7", "rows": 100_010}]
     assert max(sample["memory"] for sample in kept["samples"]) > 20 << 20
-    assert executors or max(sample["spill"] for sample in kept["samples"]) > 1 << 20
     lanes = {span["lane"] for span in journal(project, "raw")["spans"]}
     assert any(
         lane.startswith("local-" if executors else "session") and "session" in lane
@@ -85,6 +84,16 @@ def test_the_report_has_retries_hot_keys_and_spill(db, project, executors):
     page.assert_inert()
     assert "k=</text><script>7" in page.text and "<b>" in page.text
     assert "Every step that had work has published it" in page.text
+
+
+def test_the_journal_has_what_a_step_holds_on_its_scratch_disk(project):
+    child = {"from": "ids", "as": "own"}
+    project.spec["steps"] = [
+        {"name": "ids", "sql": "SELECT value AS id, -value AS v FROM range(300000)"},
+        {"name": "nested", "nest": {"parent": "ids", "key": ["id"], "children": [child]}},
+    ]
+    assert project.run().steps
+    assert max(sample["spill"] for sample in journal(project, "nested")["samples"]) > 1 << 20
 
 
 def test_a_failure_before_any_work_is_remembered_too(project):

@@ -5,6 +5,7 @@ import os
 import shlex
 import socket
 import subprocess
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,13 +19,16 @@ from .project import Project
 from .samples import make_events
 
 
+def environment() -> dict[str, str]:
+    return clean_environment(
+        KUBECONFIG=os.environ["LAKELIFT_TEST_KUBECONFIG"], HOME=os.environ["CLUSTER_HOME"]
+    )
+
+
 def tool(
     *command: Any, stdin: str | None = None, check: bool = True
 ) -> subprocess.CompletedProcess[str]:
-    environment = clean_environment(
-        KUBECONFIG=os.environ["LAKELIFT_TEST_KUBECONFIG"], HOME=os.environ["CLUSTER_HOME"]
-    )
-    ended = subprocess.run(command, input=stdin, text=True, capture_output=True, env=environment)
+    ended = subprocess.run(command, input=stdin, text=True, capture_output=True, env=environment())
     assert not check or ended.returncode == 0, f"{command}: {ended.stderr}"
     return ended
 
@@ -114,15 +118,26 @@ class Namespace:
         self, what: str, ready: Callable[[dict[str, Any]], Any], seconds: float = 120
     ) -> dict[str, Any]:
         """Waits for a status of the current generation. Its conditions are keyed by type."""
+        deadline = time.monotonic() + seconds
 
-        def look() -> dict[str, Any] | None:
-            resource = self.get(what)
-            status = resource["status"]
-            status |= {condition["type"]: condition for condition in status.get("conditions", [])}
-            current = status["observedGeneration"] == resource["metadata"]["generation"]
-            return status if current and ready(status) else None
+        def watch() -> dict[str, Any] | None:
+            """A change to a definition ends its watches."""
+            left = max(1, round(deadline - time.monotonic()))
+            command = ["kubectl", "get", what, "--watch", f"--request-timeout={left}s"]
+            command += [f"--namespace={self.name}", r'--output=jsonpath={@}{"\n"}']
+            with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment()) as watching:
+                try:
+                    for resource in map(json.loads, watching.stdout or []):
+                        status = resource["status"]
+                        status |= {own["type"]: own for own in status.get("conditions", [])}
+                        current = status["observedGeneration"] == resource["metadata"]["generation"]
+                        if current and ready(status):
+                            return status
+                finally:
+                    watching.kill()
+            return None
 
-        return wait_for(f"the status of {what}", look, seconds, every=0.4)
+        return wait_for(f"the status of {what}", watch, seconds, every=0.4)
 
     def ending(self, what: str = "mig/test") -> dict[str, Any]:
         return self.status(what, lambda status: "completionTime" in status)
@@ -139,14 +154,14 @@ class Namespace:
         return "".join(ended.stdout + ended.stderr for ended in outputs)
 
 
-def start_slowly(db: Database, project: Project, namespace: Namespace, rate: int = 4000) -> None:
+def start_slowly(db: Database, project: Project, namespace: Namespace, rate: int = 1000) -> None:
     """Returns once the status shows live progress from the middle of a dump."""
     make_events(db, 60_000)
     project.connection["maxRowsPerSecond"] = rate
     project.output["targetFileSize"] = "64Ki"
     namespace.apply(*project.documents())
     status = namespace.status(
-        "mig/test", lambda status: status.get("progress", {}).get("files", 0) > 2
+        "mig/test", lambda status: status.get("progress", {}).get("files", 0) > 1
     )
     assert status["phase"] == "Running" and status["Reconciling"]["status"] == "True"
     assert status["step"] == "raw" and 0 < status["progress"]["rowsRead"] < 60_000

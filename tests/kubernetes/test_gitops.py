@@ -26,7 +26,7 @@ def versions(namespace):
 def test_applying_the_same_manifest_again_changes_nothing(db, project, namespace):
     make_events(db, 10)
     project.dump["tables"] = [{"name": "events"}]
-    project.spec["steps"].append({"name": "n", "sql": "SELECT count(*) AS n FROM raw.events"})
+    project.spec["steps"].append({"name": "count", "sql": "SELECT count(*) AS n FROM raw.events"})
     project.spec["schedule"] = {"cron": "@yearly", "immediate": True}
     project.spec["pod"] = {
         "tolerations": [{"key": "spot"}],
@@ -51,8 +51,8 @@ def test_applying_the_same_manifest_again_changes_nothing(db, project, namespace
 def test_argo_cd_and_kstatus_see_each_turn_of_a_run_that_is_suspended_and_resumed(
     db, project, namespace, kind
 ):
-    make_events(db, 30_000)
-    project.connection["maxRowsPerSecond"] = 3000
+    make_events(db, 60_000)
+    project.connection["maxRowsPerSecond"] = 1000
     project.output["targetFileSize"] = "64Ki"
     *secrets, resource = project.documents()
     resource["kind"], name = kind, f"{kind}.lakelift.dev/test"

@@ -70,7 +70,7 @@ def test_sql_and_nest_run_after_the_dump_and_again_after_an_edit(db, bucket, pro
 
 @pytest.mark.parametrize("how", [[], ["--grace-period=0", "--force"]], ids=["gently", "by force"])
 def test_a_driver_that_is_deleted_mid_dump_is_replaced_and_resumes(db, project, namespace, how):
-    start_slowly(db, project, namespace)
+    start_slowly(db, project, namespace, rate=3000)
     finished = project.lake.finished()
     namespace.kubectl("delete", "pods", "--all", *how)
     status = namespace.ending()
@@ -81,9 +81,11 @@ def test_a_driver_that_is_deleted_mid_dump_is_replaced_and_resumes(db, project, 
 
 @pytest.mark.own_operator
 def test_the_dump_goes_on_while_the_operator_is_deleted(db, project, namespace, operator):
-    start_slowly(db, project, namespace)
+    start_slowly(db, project, namespace, rate=3000)
     [before] = namespace.get("pods")
-    operator.home.kubectl("delete", "pods", "--all")
+    operator.home.kubectl("scale", "deployment", "--all", "--replicas=0")
+    wait_for("the leader to hand its lease back", lambda: not operator.holder(), every=0.4)
+    operator.home.kubectl("scale", "deployment", "--all", "--replicas=1")
     assert namespace.ending()["progress"]["rowsWritten"] == 60_000
     assert [pod["metadata"]["uid"] for pod in namespace.get("pods")] == [before["metadata"]["uid"]]
     assert_same_events(db, project.lake)

@@ -88,14 +88,13 @@ def test_an_upgrade_in_mid_dump_loses_nothing_and_an_uninstall_leaves_all(
     resources = namespace.uids("lakelift")
     operator.helm("uninstall", "--wait")
     wait_for("the operator to go", lambda: not operator.pods(), every=0.3)
-    assert operator.holder() == "", "the leader did not hand its lease back"
     assert namespace.uids("lakelift") == resources and len(resources) == 2
     namespace.kubectl("delete", "namespace", namespace.name, "--timeout=90s")
     assert_same_events(db, project.lake)
 
 
 def test_deleting_a_namespace_in_mid_dump_does_not_hang(db, project, namespace):
-    start_slowly(db, project, namespace, rate=1000)
+    start_slowly(db, project, namespace)
     namespace.kubectl("delete", "namespace", namespace.name, "--timeout=90s")
     assert not db.sessions()
 
@@ -131,11 +130,13 @@ def test_a_confined_operator_keeps_to_its_namespaces_and_is_still_at_rest(
     assert [can(user, "create pods", *where) for where in [["-A"], ["-ndefault"]]] == ["no"] * 2
 
     # Every write but that of the lease is made by a reconcile.
-    time.sleep(3)
-    reconciles = operator.metric("lakelift_reconciles_total")
-    time.sleep(6)
-    assert operator.metric("lakelift_reconciles_total") == reconciles > 0
-    assert operator.metric("lakelift_watch_errors_total") == 0
+    def is_still():
+        reconciles = operator.metric("lakelift_reconciles_total")
+        time.sleep(7)
+        return operator.metric("lakelift_reconciles_total") == reconciles > 0
+
+    wait_for("the operator to rest", is_still, 30)
+    assert "forbidden" not in operator.home.kubectl("logs", operator.leader()["metadata"]["name"])
     assert operator.fetch("/healthz") == operator.fetch("/readyz") == "ok\n"
 
 

@@ -31,7 +31,7 @@ def token_service(host, namespace, tmp_path):
             users.append(json.loads(review)["status"]["user"]["username"])
             body = """<Response><AssumeRoleWithWebIdentityResult><Credentials>
                 <AccessKeyId>{}</AccessKeyId><SecretAccessKey>{}</SecretAccessKey>
-                <SessionToken>session</SessionToken><Expiration>2100-01-01T00:00:00Z</Expiration>
+                <SessionToken></SessionToken><Expiration>2100-01-01T00:00:00Z</Expiration>
                 </Credentials></AssumeRoleWithWebIdentityResult></Response>""".format(
                 *KEYS.values()
             )

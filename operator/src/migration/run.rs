@@ -1,7 +1,7 @@
 //! Starts the steps that can start, and makes one verdict of all of theirs.
 
 use kube::ResourceExt;
-use lakelift_crds::status::Phase;
+use lakelift_crds::status::{Phase, Pods};
 
 use super::Plan;
 use super::steps::{Step, Steps, starting};
@@ -41,6 +41,7 @@ pub(super) fn advance(steps: &Steps<'_>) -> (Plan, Option<String>) {
             .filter_map(|own| own.rows_per_second)
             .reduce(i64::saturating_add),
         time_left: verdicts().filter_map(|own| own.time_left).max(),
+        pods: pods(&told),
         warnings: verdicts().flat_map(|own| own.warnings.clone()).collect(),
         ..summary(&told, steps.all.len())
     };
@@ -52,6 +53,12 @@ pub(super) fn advance(steps: &Steps<'_>) -> (Plan, Option<String>) {
         |verdict: &Verdict| (verdict.phase != Phase::Running, verdict.phase != Phase::Failed);
     let named = told.iter().min_by_key(|(_, verdict)| rank(verdict));
     (Plan { create, ..verdict.into() }, named.map(|(name, _)| (*name).into()))
+}
+
+/// The executors of all unfinished steps, and the sizes of the first that has any to tell.
+fn pods(unfinished: &[(&str, Verdict)]) -> Option<Pods> {
+    let all = unfinished.iter().filter_map(|(_, verdict)| verdict.pods.clone());
+    all.reduce(|first, other| Pods { executors: first.executors + other.executors, ..first })
 }
 
 /// In the words of the step that most needs attention. Steps that do not read a failed one go on,
