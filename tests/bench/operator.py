@@ -10,7 +10,7 @@ from typing import Any
 
 from harness import kubernetes, s3
 from harness.kubernetes import Namespace, tool
-from harness.machine import wait_for
+from harness.machine import TARGET, scratch_folder, wait_for
 from harness.operator import Operator
 from harness.project import peak_mib
 
@@ -56,7 +56,10 @@ def main() -> None:
     home, namespace = Namespace("lakelift-bench"), Namespace("lakelift-bench-data")
     home.create()
     namespace.create()
-    operator = Operator(home, kubernetes.image("release"))
+    with scratch_folder() as binaries:
+        (binaries / "lakelift-operator").symlink_to(TARGET / "release/lakelift-operator")
+        (binaries / "lakelift").symlink_to(TARGET / "debug/lakelift")
+        operator = Operator(home, kubernetes.image(binaries))
     operator.install()
     with s3.s3(kubernetes.own_address()) as server:
         bucket, start = server.bucket(), time.monotonic()

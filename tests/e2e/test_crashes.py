@@ -4,6 +4,8 @@ import random
 import signal
 import time
 
+import pytest
+
 from harness.machine import wait_for
 from harness.samples import assert_same_events, make_events
 
@@ -24,6 +26,7 @@ def assert_marked_datasets_are_whole(lake, sizes):
             assert lake.duckdb(f"raw/{table}", query) == [(rows, rows, 1)]
 
 
+@pytest.mark.long
 def test_sigkill_at_seeded_instants_loses_doubles_and_repeats_nothing(db, project, store):
     sizes = {table: 30_000 if table == "events" else 50 for table in TABLES}
     for table, rows in sizes.items():

@@ -45,22 +45,25 @@ def own_address() -> str:
         return probe.getsockname()[0]
 
 
-def image(profile: str = "debug") -> str:
+def image(binaries: Path = TARGET / "debug") -> str:
     """An image of this build that the cluster's nodes have."""
     if given := os.environ.get("LAKELIFT_TEST_IMAGE"):
         return given
     runtime = Path(os.environ["LAKELIFT_TEST_KUBECONFIG"]).with_name("containerd.sock")
+    built = max(
+        int((binaries / name).stat().st_mtime) for name in ["lakelift", "lakelift-operator"]
+    )
+    name = f"localhost/lakelift:test-{built}"
     load = shlex.split(os.environ.get("LAKELIFT_TEST_LOAD", ""))
     if not load:
         assert runtime.exists(), (
             "set LAKELIFT_TEST_IMAGE or LAKELIFT_TEST_LOAD; see docs/development.md"
         )
         load = ["ctr", f"--address={runtime}", "--namespace=k8s.io", "images", "import"]
-    name = f"localhost/lakelift:test-{os.getpid()}"
+        if name in tool(*load[:-1], "list", "--quiet").stdout.split():
+            return name
     with scratch_folder() as folder:
-        subprocess.run(
-            [PROJECT / "tests/image", TARGET / profile, name, folder / "image.tar"], check=True
-        )
+        subprocess.run([PROJECT / "tests/image", binaries, name, folder / "image.tar"], check=True)
         subprocess.run([*load, folder / "image.tar"], check=True, capture_output=True)
     return name
 
@@ -93,6 +96,7 @@ class Namespace:
             "-n",
             self.name,
             "apply",
+            "--dry-run=server",
             "--filename=-",
             stdin=json.dumps(document),
             check=False,

@@ -59,7 +59,7 @@ def own_namespace():
 
 
 @pytest.fixture
-def operator(request, once, image, own_namespace):
+def operator(request, once, image):
     if not (mark := request.node.get_closest_marker("own_operator")):
         operator = Operator(SHARED, image)
         once("operator", lambda: SHARED.create() or operator.install())
@@ -67,7 +67,10 @@ def operator(request, once, image, own_namespace):
         return
     definitions = ["--server-side", "--force-conflicts", f"--filename={PROJECT / 'crds/yaml'}"]
     once("definitions", lambda: tool("kubectl", "apply", *definitions).stdout)
-    values = {"watchNamespaces": [own_namespace.name], "crds": {"install": False}}
+    values = {
+        "watchNamespaces": [request.getfixturevalue("own_namespace").name],
+        "crds": {"install": False},
+    }
     values |= {"resources": {"requests": {"cpu": "10m"}}, "leaseSeconds": 9}
     operator = Operator(new_namespace(), image, values | mark.kwargs)
     try:
@@ -78,10 +81,11 @@ def operator(request, once, image, own_namespace):
 
 
 @pytest.fixture
-def namespace(operator, own_namespace, project):
+def namespace(request, operator, own_namespace, project):
     """A new namespace. It goes before the project's database and bucket do."""
     project.spec["executors"] = {"cores": "300m", "memory": "256Mi"}
+    failures = request.session.testsfailed
     yield own_namespace
-    # pytest shows this only for a test that failed.
-    print(own_namespace.describe(), operator.home.describe())
+    if request.session.testsfailed > failures:
+        print(own_namespace.describe(), operator.home.describe())
     own_namespace.delete()

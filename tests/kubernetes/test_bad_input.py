@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from harness.kubernetes import Namespace
 from harness.machine import free_port, small_disk
 from harness.samples import make_events
 
@@ -186,9 +187,11 @@ def test_a_resource_that_cannot_be_read_stalls_alone_and_the_longest_name_works(
         ),
     ],
 )
-def test_the_api_server_refuses_what_it_can_see(project, namespace, change, words):
+@pytest.mark.usefixtures("operator")
+def test_the_api_server_refuses_what_it_can_see(project, change, words):
+    project.spec["executors"] = {}
     change(project)
-    assert words in namespace.refusal(project.documents()[-1])
+    assert words in Namespace("default").refusal(project.documents()[-1])
 
 
 def test_kubectl_explain_is_a_manual(namespace):

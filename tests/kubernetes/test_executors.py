@@ -13,8 +13,12 @@ from harness.certificates import assert_refuses_strangers
 from harness.machine import wait_for
 from harness.samples import assert_same_events, make_events
 
-# The node has room for the pods of one of these at a time.
-pytestmark = [pytest.mark.usefixtures("bucket"), pytest.mark.xdist_group("executors")]
+pytestmark = pytest.mark.usefixtures("bucket")
+
+
+def with_room(test):
+    """Four pods must start together, so it runs in the quieter half, and not beside its like."""
+    return pytest.mark.own_operator(replicas=1)(pytest.mark.xdist_group("executors")(test))
 
 
 def executors(namespace):
@@ -26,13 +30,14 @@ def last_run(project, step):
     return json.loads(max((project.lake.root / "_lakelift/runs" / step).iterdir()).read_text())
 
 
+@with_room
 def test_three_executors_give_the_one_process_result(db, project, namespace):
     shop.fill(db, project)
     del project.spec["steps"][1]
     steps = [step["name"] for step in project.spec["steps"]]
     assert project.run().steps
     expected = shop.digests(project, *steps)
-    project.spec |= {"run": "2", "executors": {"instances": 3, "cores": "250m", "memory": "256Mi"}}
+    project.spec |= {"run": "2", "executors": {"instances": 3, "cores": "200m", "memory": "256Mi"}}
     namespace.apply(*project.documents())
     sessions = []
 
@@ -48,6 +53,7 @@ def test_three_executors_give_the_one_process_result(db, project, namespace):
     wait_for("the executors to go", lambda: not executors(namespace), every=0.4)
 
 
+@with_room
 def test_executors_follow_the_backlog_and_refuse_another_jobs_credentials(
     db, project, namespace, tmp_path
 ):

@@ -11,6 +11,7 @@ from harness.samples import assert_same_events, make_events
 pytestmark = pytest.mark.usefixtures("bucket")
 
 
+@pytest.mark.long
 def test_the_example_dumps_postgresql_to_s3_from_a_restricted_pod(
     db, bucket, project, namespace, spark
 ):
@@ -69,6 +70,7 @@ def test_sql_and_nest_run_after_the_dump_and_again_after_an_edit(db, bucket, pro
 
 
 @pytest.mark.parametrize("how", [[], ["--grace-period=0", "--force"]], ids=["gently", "by force"])
+@pytest.mark.long
 def test_a_driver_that_is_deleted_mid_dump_is_replaced_and_resumes(db, project, namespace, how):
     start_slowly(db, project, namespace, rate=3000)
     finished = project.lake.finished()

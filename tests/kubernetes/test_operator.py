@@ -19,6 +19,7 @@ RUNTIME = Path(os.environ.get("LAKELIFT_TEST_KUBECONFIG", "none")).with_name("co
 
 @pytest.mark.own_operator
 @pytest.mark.skipif(not RUNTIME.exists(), reason="a SIGKILL needs the node's container runtime")
+@pytest.mark.long
 def test_a_schedule_fires_once_for_each_slot_through_the_leaders_death(
     db, project, namespace, operator
 ):
@@ -66,6 +67,7 @@ def test_a_schedule_fires_once_for_each_slot_through_the_leaders_death(
 
 
 @pytest.mark.own_operator(crds={"install": True})
+@pytest.mark.long
 def test_an_upgrade_in_mid_dump_loses_nothing_and_an_uninstall_leaves_all(
     db, project, namespace, operator, tmp_path
 ):

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.usefixtures("bucket")
 
 
 @pytest.mark.own_operator
+@pytest.mark.long
 def test_three_migrations_share_four_sessions_through_a_restart_of_the_operator(
     db, project, namespace, operator
 ):
@@ -19,6 +20,7 @@ def test_three_migrations_share_four_sessions_through_a_restart_of_the_operator(
     # The server itself refuses a fifth, however brief, and logs that.
     db.sql(f"ALTER USER {db.name} CONNECTION LIMIT 4")
     project.connection |= {"maxSessions": 4, "maxRowsPerSecond": 3000}
+    project.spec["executors"]["cores"] = "200m"
     *secrets, first = project.documents()
     names = ["a", "b", "c"]
     migrations = [

@@ -25,7 +25,7 @@ pub(super) fn on<'a>(step: &Step<'a>) -> Vec<Advice<'a>> {
     let of_any = [killed, retried];
     let of_any =
         of_any.into_iter().filter_map(|rule| step.tries.iter().rev().find_map(|own| rule(own)));
-    let of_last = [stopped, throttled, unsplit, memory, hot_key, small_files, left_out, nulled];
+    let of_last = [failed, throttled, unsplit, memory, hot_key, small_files, left_out, nulled];
     let of_last = of_last.into_iter().filter_map(|rule| rule(step.tries.last()?));
     of_any.chain(of_last).map(|text| Advice { step: step.name, text }).collect()
 }
@@ -47,12 +47,20 @@ fn killed(attempt: &Attempt) -> Option<String> {
     })
 }
 
-fn stopped(attempt: &Attempt) -> Option<String> {
-    (attempt.record.report.error.as_ref()?.reason == Reason::Interrupted).then(|| {
-        "It was stopped from outside, as by suspend, an edit or the deadline. If by the deadline, raise spec.deadline, \
+fn failed(attempt: &Attempt) -> Option<String> {
+    let text = match attempt.record.report.error.as_ref()?.reason {
+        Reason::Interrupted => {
+            "It was stopped from outside, as by suspend, an edit or the deadline. If by the deadline, raise spec.deadline, \
          or let the next run go on from here."
-            .into()
-    })
+        }
+        reason if reason.is_transient() => {
+            "Its fault may pass. If such faults outlast the tries, raise spec.retryLimit."
+        }
+        _ => {
+            "Mend what its error names, and run it again. What it finished is kept where it still holds."
+        }
+    };
+    Some(text.into())
 }
 
 fn retried(attempt: &Attempt) -> Option<String> {

@@ -28,8 +28,19 @@ pub(super) fn graph(steps: &[Step<'_>]) -> Markup {
     };
     let edge = |from: &str, to: &str| {
         let ((x1, y1), (x2, y2)) = (corner(from)?, corner(to)?);
-        let (x1, y1, y2, bend) = (x1 + BOX.0, y1 + BOX.1 / 2, y2 + BOX.1 / 2, x2 - GAP.0 / 2);
-        Some(format!("M{x1} {y1}H{}C{bend} {y1} {bend} {y2} {x2} {y2}", x2 - GAP.0))
+        let (x1, y1, y2) = (x1 + BOX.0, y1 + BOX.1 / 2, y2 + BOX.1 / 2);
+        let curve = |x: usize, from: usize, to: usize| {
+            let bend = x + GAP.0 / 2;
+            format!("C{bend} {from} {bend} {to} {} {to}", x + GAP.0)
+        };
+        // One that passes a column runs between its rows.
+        let (last, between) = (x2 - GAP.0, y1 + (BOX.1 + GAP.1) / 2);
+        Some(match last == x1 {
+            true => format!("M{x1} {y1}{}", curve(x1, y1, y2)),
+            false => {
+                format!("M{x1} {y1}{}H{last}{}", curve(x1, y1, between), curve(last, between, y2))
+            }
+        })
     };
     let height = rows.iter().max().unwrap_or(&0) * (BOX.1 + GAP.1);
     html! {
