@@ -113,6 +113,10 @@ pub struct MigrationStatus {
     /// When all steps were last complete.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_success_time: Option<Time>,
+
+    /// When a run last failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub last_failure_time: Option<Time>,
 }
 
 /// One step of a Migration.

@@ -1837,6 +1837,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              lastFailureTime:
+                description: When a run last failed.
+                format: date-time
+                nullable: true
+                type: string
               lastScheduleTime:
                 description: The slot of the schedule for which the latest run was started.
                 format: date-time

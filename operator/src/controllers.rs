@@ -100,7 +100,18 @@ impl Scope<'_> {
         };
         let (cache, writer) = reflector::store();
         let changes = watcher(self.api(), watcher::Config::default().page_size(PAGE));
-        let changes = changes.default_backoff().modify(slim).reflect(writer).applied_objects();
+        let changes = changes.default_backoff().modify(slim).reflect(writer);
+        let listed = cache.clone();
+        let changed = move |event| match event {
+            watcher::Event::Apply(resource) => vec![Arc::new(resource)],
+            // The cache takes a new list only when that is whole. A reconcile before then would see the old.
+            watcher::Event::InitDone => listed.state(),
+            _ => Vec::new(),
+        };
+        let each = move |event| {
+            futures::stream::iter(changed(event)).map(|resource| Ok(Arc::unwrap_or_clone(resource)))
+        };
+        let changes = changes.map_ok(each).try_flatten();
         Controller::for_stream(changes, cache)
             .with_config(controller::Config::default().concurrency(CONCURRENCY).debounce(DEBOUNCE))
             .graceful_shutdown_on(self.stop.clone().cancelled_owned())

@@ -22,7 +22,9 @@ pub(crate) async fn authority(client: &Client, settings: &Settings) -> anyhow::R
         immutable: Some(true),
         ..Secret::default()
     };
-    create_once(secrets.clone(), &fresh).await?;
+    if secrets.get_opt(name).await?.is_none() {
+        create_once(secrets.clone(), &fresh).await?;
+    }
     let key = secrets
         .get(name)
         .await?

@@ -35,7 +35,7 @@ const PHASES: [Phase; 6] = [
     Phase::Failed,
 ];
 
-const FIGURES: [(&str, &str, Figure); 7] = [
+const FIGURES: [(&str, &str, Figure); 8] = [
     ("rows_read", "Rows read in the latest run", |status| Some(status.overall.progress?.rows_read)),
     ("rows_estimated", "A guess at the rows of its started steps", |status| {
         Some(status.overall.progress?.rows_estimated)
@@ -49,6 +49,9 @@ const FIGURES: [(&str, &str, Figure); 7] = [
     }),
     ("last_success_timestamp_seconds", "When all steps were last complete", |status| {
         seconds(&status.last_success_time)
+    }),
+    ("last_failure_timestamp_seconds", "When a run last failed", |status| {
+        seconds(&status.last_failure_time)
     }),
     ("next_schedule_timestamp_seconds", "The next slot, unless suspended", |status| {
         seconds(&status.next_schedule_time)

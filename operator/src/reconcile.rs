@@ -77,6 +77,8 @@ pub(crate) trait Parent: Object {
     type Observed;
     type Notes;
     type Status: Serialize + PartialEq;
+    /// Whether a child that the API server calls invalid shows a fault in the spec.
+    const SHAPES_ITS_CHILD: bool;
 
     fn observe(
         &self,
@@ -149,8 +151,15 @@ async fn reconcile_once<K: Parent>(
     };
     let observed = resource.observe(context).await?;
     let mut plan = resource.plan(&observed, &context.settings);
-    match apply(client, resource, &plan).await {
-        Err(kube::Error::Api(refusal)) if refusal.code == 422 => {
+    let tended = tend(client, resource, &plan).await;
+    let is_final = K::SHAPES_ITS_CHILD && tended.is_ok();
+    match async {
+        tended?;
+        create(client, resource, &plan.create).await
+    }
+    .await
+    {
+        Err(kube::Error::Api(refusal)) if refusal.code == 422 && is_final => {
             let message =
                 format!("the API server refuses what this spec asks for: {}", refusal.message);
             (plan.verdict, plan.again) = (Verdict::invalid(message), None);
@@ -166,6 +175,8 @@ async fn reconcile_once<K: Parent>(
         applied => applied?,
     }
     drop(observed);
+    // A watch that lists again does not tell of a child that went meanwhile.
+    plan.look_again_within((!plan.verdict.is_at_rest()).then_some(LONGEST_BACKOFF));
     let (now, before) = (Timestamp::now(), resource.current_status());
     let status = resource.next_status(&plan.verdict, plan.notes, now);
     if before != Some(&status) && write_status(client, guard, &status).await? {
@@ -184,7 +195,7 @@ async fn reconcile_once<K: Parent>(
     Ok(plan.again)
 }
 
-async fn apply<K: Parent>(
+async fn tend<K: Parent>(
     client: &Client,
     parent: &K,
     plan: &Plan<K::Child, K::Notes>,
@@ -198,8 +209,12 @@ async fn apply<K: Parent>(
     for chore in &plan.chores {
         chore.apply(client, parent).await?;
     }
-    for child in &plan.create {
-        children.create(&PostParams::default(), child).await?;
+    Ok(())
+}
+
+async fn create<K: Parent>(client: &Client, parent: &K, children: &[K::Child]) -> kube::Result<()> {
+    for child in children {
+        api::<K::Child>(client, parent).create(&PostParams::default(), child).await?;
         tracing::info!(kind = %K::Child::kind(&()), name = child.name_any(), "created");
     }
     Ok(())

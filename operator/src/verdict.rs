@@ -109,8 +109,13 @@ impl Verdict {
             }
         };
         let same_run = previous.filter(|previous| {
-            previous.observed_generation == generation
-                && (self.has_ended() || previous.completion_time.is_none())
+            // An edit that starts nothing leaves an ending as it was.
+            let still_stands = self.has_ended()
+                && previous.completion_time.is_some()
+                && reason(previous) == self.reason;
+            still_stands
+                || previous.observed_generation == generation
+                    && (self.has_ended() || previous.completion_time.is_none())
         });
         let time = |of: fn(&JobStatus) -> &Option<Time>| {
             same_run.and_then(|run| of(run).clone()).unwrap_or(now.clone())

@@ -2,32 +2,29 @@
 
 import argparse
 import json
-import re
+import os
 import time
 from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from harness import kubernetes, s3
-from harness.kubernetes import Namespace, tool
+from harness.kubernetes import Namespace
 from harness.machine import TARGET, scratch_folder, wait_for
 from harness.operator import Operator
 from harness.project import peak_mib
 
-# The kubelet and the API server write these by themselves.
-NOT_OURS = {"leases", "nodes", "endpoints", "endpointslices", "serviceaccounts", "tokenreviews"}
-REST_SECONDS = 120
+REST_SECONDS = 60
 
 
 def writes() -> Counter[str]:
-    """By the API server's own count, which includes those that change nothing."""
-    counts: Counter[str] = Counter()
-    page = tool("kubectl", "get", "--raw=/metrics").stdout
-    series = r'^apiserver_request_total\{.*,resource="(\w+)".*,verb="(\w+)".*\} (\S+)$'
-    for resource, verb, count in re.findall(series, page, re.M):
-        if verb not in ("GET", "LIST", "WATCH"):
-            counts[resource] += int(float(count))
-    return counts
+    """The operator's, from the audit log, which includes those that fail or change nothing."""
+    log = Path(os.environ["LAKELIFT_TEST_KUBECONFIG"]).with_name("audit.log")
+    return Counter(
+        json.loads(line)["objectRef"]["resource"] for line in log.read_text().splitlines()
+    )
 
 
 def leaders_peak(operator: Operator) -> float:
@@ -37,10 +34,10 @@ def leaders_peak(operator: Operator) -> float:
     return peak_mib(int(pid))
 
 
-def migration(number: int, bucket: s3.Bucket) -> dict[str, Any]:
+def migration(number: int, bucket: s3.Bucket, runs: bool) -> dict[str, Any]:
     storage = {"url": f"s3://{bucket.name}/{number}", "secretRef": {"name": "lake"}}
     spec = {
-        "schedule": {"cron": "@yearly", "immediate": True},
+        "schedule": {"cron": "@yearly", "immediate": runs},
         "storage": storage | {"options": {"endpoint": bucket.endpoint}},
         "executors": {"cores": "200m", "memory": "128Mi"},
         "steps": [{"name": "one", "sql": "SELECT 1 AS n"}],
@@ -52,7 +49,11 @@ def migration(number: int, bucket: s3.Bucket) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--migrations", type=int, default=1000)
-    count = parser.parse_args().migrations
+    parser.add_argument(
+        "--waiting", type=int, default=0, help="how many wait for a slot, and never run"
+    )
+    arguments = parser.parse_args()
+    total, count = arguments.migrations, arguments.migrations - arguments.waiting
     home, namespace = Namespace("lakelift-bench"), Namespace("lakelift-bench-data")
     home.create()
     namespace.create()
@@ -65,26 +66,30 @@ def main() -> None:
         bucket, start = server.bucket(), time.monotonic()
         keys = [f"--from-literal={name}={value}" for name, value in s3.KEYS.items()]
         namespace.kubectl("create", "secret", "generic", "lake", *keys)
-        namespace.apply(*(migration(number, bucket) for number in range(count)))
+        migrations = [migration(number, bucket, number >= total - count) for number in range(total)]
+        namespace.kubectl(
+            "create", "--filename=-", "--validate=false", stdin=yaml.safe_dump_all(migrations)
+        )
         complete = 'lakelift_resources{kind="Migration",phase="Complete"'
-        wait_for("all to end", lambda: operator.metric(complete) == count, count * 4, every=5)
+        wait_for("all to end", lambda: operator.metric(complete) == count, total * 4, every=5)
         assert len(list(bucket.folder.glob("*/one/_SUCCESS"))) == count
         assert len(namespace.kubectl("get", "pods", "--output=name").split()) == count
-    figures: dict[str, Any] = {"migrations": count, "seconds": round(time.monotonic() - start)}
+    figures: dict[str, Any] = {
+        "migrations": total,
+        "ran": count,
+        "seconds": round(time.monotonic() - start),
+    }
     figures["peakMibWhileRunning"] = round(leaders_peak(operator))
 
     # A new leader reads and reconciles them all at once, and that must write nothing either.
-    time.sleep(60)
+    time.sleep(5)
     before, holder = writes(), operator.holder()
     operator.kill_leader()
     wait_for("a new leader", lambda: operator.holder() != holder, every=1)
-    events = writes()["events"]
     time.sleep(REST_SECONDS)
     figures["peakMibAfterFailover"] = round(leaders_peak(operator))
     figures["reconcilesAfterFailover"] = operator.metric("lakelift_reconciles_total")
-    # The kubelet has told of the restart.
-    before["events"] = events
-    figures["writesAtRest"] = {k: n for k, n in (writes() - before).items() if k not in NOT_OURS}
+    figures["writesAtRest"] = writes() - before
     print(json.dumps(figures, indent=2))
 
 

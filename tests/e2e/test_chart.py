@@ -109,6 +109,10 @@ def test_each_alert_fires_for_its_cause_and_none_for_a_healthy_run(tmp_path):
         *[phase("failed", "Failed"), phase("pending", "Pending"), phase("done", "Complete")],
         *[phase("stuck", "Running"), migration("rows_read", "stuck", "5x90")],
         *[phase("moving", "Running"), migration("rows_read", "moving", "0+5x90")],
+        *[phase("again", "Running"), migration("rows_read", "again", "0+5x90")],
+        *[migration("last_failure_timestamp_seconds", own, "5x90") for own in ["again", "moving"]],
+        migration("last_success_timestamp_seconds", "again", "4x90"),
+        migration("last_success_timestamp_seconds", "moving", "6x90"),
         migration("next_schedule_timestamp_seconds", "late", "60x90"),
         migration("next_schedule_timestamp_seconds", "done", "9999x90"),
         {"series": "lakelift_leader", "values": "1x70 0x20"},
@@ -117,6 +121,7 @@ def test_each_alert_fires_for_its_cause_and_none_for_a_healthy_run(tmp_path):
     names = {"MigrationFailed": "failed", "MigrationPending": "pending"}
     names |= {"MigrationNotMoving": "stuck", "ScheduleLate": "late"}
     early = [f'{{alertname="Lakelift{alert}",name="{name}"}}' for alert, name in names.items()]
+    early.insert(0, '{alertname="LakeliftMigrationFailed",name="again"}')
     late = [*early, '{alertname="LakeliftNoLeader"}', '{alertname="LakeliftOperatorErrors"}']
     firing = 'count by (alertname, name) (ALERTS{alertstate="firing"})'
     checks = [
@@ -125,7 +130,7 @@ def test_each_alert_fires_for_its_cause_and_none_for_a_healthy_run(tmp_path):
             "eval_time": time,
             "exp_samples": [{"labels": own, "value": 1} for own in alerts],
         }
-        for time, alerts in [("30m", early[:1]), ("65m", early), ("90m", late)]
+        for time, alerts in [("30m", early[:2]), ("65m", early), ("90m", late)]
     ]
     test = {"interval": "1m", "input_series": series, "promql_expr_test": checks}
     tests = {"rule_files": [str(CHART / "files/alerts.yaml")], "tests": [test]}

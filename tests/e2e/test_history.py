@@ -83,7 +83,7 @@ def test_the_report_has_retries_and_hot_keys(db, project, executors):
     page = Page(path)
     page.assert_inert()
     assert "k=</text><script>7" in page.text and "<b>" in page.text
-    assert "Every step that had work has published it" in page.text
+    assert "Every step has published" in page.text
 
 
 def test_the_journal_has_what_a_step_holds_on_its_scratch_disk(project):
@@ -102,6 +102,17 @@ def test_a_failure_before_any_work_is_remembered_too(project):
     message = project.run().failure("InputUnreadable")
     [run] = project.run(command="history").json["runs"]
     assert run["steps"][0]["error"]["message"] == message
+
+
+def test_a_run_with_a_step_that_did_not_publish_is_not_called_good(db, project):
+    make_events(db, 10)
+    project.spec["steps"].append({"name": "ids", "sql": "SELECT id FROM raw.events"})
+    assert project.run("--step=raw").step
+    assert "No record: ids" in report(project)[0].read_text()
+    assert project.run().steps
+    (project.lake.root / "ids/theirs.csv").write_text("x")
+    project.run("--again").failure("ForeignFiles")
+    assert "Step ids failed: ForeignFiles" in report(project)[0].read_text()
 
 
 def test_a_damaged_record_or_a_missing_journal_costs_only_itself(db, project):

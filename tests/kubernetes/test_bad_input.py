@@ -1,11 +1,14 @@
 """What goes wrong shows in the status, or is refused by the API server."""
 
+import json
 import os
 
 import pytest
 
 from harness.kubernetes import Namespace
 from harness.machine import free_port, small_disk
+from harness.postgres import postgres
+from harness.project import Project
 from harness.samples import make_events
 
 pytestmark = pytest.mark.usefixtures("bucket")
@@ -133,7 +136,7 @@ def test_what_cel_cannot_see_stalls_the_migration_and_starts_no_pod(
 def test_a_resource_that_cannot_be_read_stalls_alone_and_the_longest_name_works(project, namespace):
     project.spec["steps"] = [{"name": "s" * 63, "sql": "SELECT 1 AS n"}]
     *secrets, good = project.documents()
-    # The schema does not know that a pod's name is needed here.
+    # The API server takes this time, and the operator's types do not.
     pod = {
         "volumes": [
             {
@@ -150,7 +153,10 @@ def test_a_resource_that_cannot_be_read_stalls_alone_and_the_longest_name_works(
     bad = good | {"spec": project.spec | {"pod": pod}}
     name = "m" * 253
     namespace.apply(*secrets, bad, good | {"metadata": {"name": name}})
-    assert namespace.ending()["Stalled"]["reason"] == "InvalidSpec"
+    status = namespace.ending()
+    assert status["Stalled"]["reason"] == "InvalidSpec"
+    assert status["completionTime"] == namespace.get("mig/test")["metadata"]["creationTimestamp"]
+    print(status["Stalled"]["message"])
     assert namespace.ending(f"mig/{name}")["phase"] == "Complete"
     assert namespace.events("Migration", "StepComplete")[0]["involvedObject"]["name"] == name
 
@@ -198,3 +204,19 @@ def test_kubectl_explain_is_a_manual(namespace):
     assert "Default: 4" in " ".join(
         namespace.kubectl("explain", "mig.spec.connections.maxSessions").split()
     )
+
+
+@pytest.mark.skipif("LAKELIFT_TEST_SLOW" not in os.environ, reason="set LAKELIFT_TEST_SLOW")
+def test_ten_thousand_tables_leave_the_status_small(host, bucket, namespace, tmp_path):
+    with postgres(15, host, max_locks_per_transaction="1024") as server, server.database() as db:
+        for start in range(0, 10_000, 500):
+            tables = (f"CREATE TABLE t{n} AS SELECT {n} AS n" for n in range(start, start + 500))
+            db.sql(";".join(tables))
+        project = Project(tmp_path, db, bucket)
+        project.spec["executors"] = {"cores": "1500m"}
+        namespace.apply(*project.documents())
+        status = namespace.status("mig/test", lambda status: "completionTime" in status, 540)
+    assert (status["phase"], status["progress"]["files"]) == ("Complete", 10_000)
+    assert len(json.dumps(namespace.get("mig/test")["status"])) < 8000
+    assert project.lake.duckdb("raw/t9999") == [(9999,)]
+    assert (project.folder / project.run(command="report").json["path"]).stat().st_size < 1 << 20

@@ -141,6 +141,11 @@ def test_the_alerts_and_the_dashboard_ask_for_metrics_that_the_operator_has(
     project.spec["schedule"] = {"cron": "@yearly", "immediate": True}
     namespace.apply(*project.documents())
     namespace.ending()
+    project.spec["steps"][0]["sql"] = "SELECT n"
+    namespace.apply(*project.documents())
+    assert "lastFailureTime" in namespace.ending()
+    own = f'lakelift_migration_last_failure_timestamp_seconds{{namespace="{namespace.name}"'
+    wait_for("the operator's cache", lambda: operator.metric(own), every=0.3)
     page = operator.fetch("/metrics")
     # The linter reads Prometheus' own format, in which a counter's family has the suffix too.
     linted = subprocess.run(
@@ -173,5 +178,5 @@ def test_a_failed_run_is_explained_after_the_migration_and_its_pods_are_gone(
     assert run["id"] == job["metadata"]["labels"]["lakelift.dev/run-id"]
     page = Page(project.folder / project.run(command="report").json["path"])
     page.assert_inert()
-    assert "Step raw failed: Unrepresentable" in page.text and "no work in this run" in page.text
+    assert "Step raw failed: Unrepresentable" in page.text and "left no record" in page.text
     assert "table `<script>`, column `<img src=x onerror=alert(1)>`" in page.text

@@ -34,9 +34,11 @@ pub async fn run(task: &Task, context: &Context) -> StepReport {
     meter.begin();
     let (begun, storage) = (record.report.clone(), Storage::open(&task.storage, context));
     let keeper = storage.as_ref().ok().map(|storage| Keeper::start(storage, meter, record));
-    let claimed = keeper.as_ref().map(|keeper| keeper.worth_keeping.clone()).unwrap_or_default();
-    let ending =
-        async { Run { task, context, storage: storage?, claimed: &claimed }.complete().await };
+    let worth_keeping =
+        keeper.as_ref().map(|keeper| keeper.worth_keeping.clone()).unwrap_or_default();
+    let ending = async {
+        Run { task, context, storage: storage?, worth_keeping: &worth_keeping }.complete().await
+    };
     let (outcome, datasets, error) = match ending.await {
         Ok((outcome, datasets)) => (outcome, datasets, None),
         Err(failure) => (Outcome::Failed, Vec::new(), Some(failure)),
@@ -55,7 +57,7 @@ pub async fn run(task: &Task, context: &Context) -> StepReport {
         Some(Reason::StorageUnavailable) => false,
         // The store may be someone else's, or the signal may want a prompt end.
         None | Some(Reason::ForeignFiles | Reason::StorageRefused | Reason::Interrupted) => {
-            claimed.is_cancelled()
+            worth_keeping.is_cancelled()
         }
         Some(_) => true,
     };
@@ -73,8 +75,8 @@ struct Run<'a> {
     task: &'a Task,
     context: &'a Context,
     storage: Storage,
-    /// Cancelled once the run has claimed the step.
-    claimed: &'a CancellationToken,
+    /// Cancelled once the run has claimed the step, or is refused where the step has published before.
+    worth_keeping: &'a CancellationToken,
 }
 
 impl Run<'_> {
@@ -136,7 +138,12 @@ impl Run<'_> {
                 Standing::Whole | Standing::Unmarked => wanted && pending != Some(true),
                 // The folder was listed after the ledger was read, perhaps amid another's swap.
                 _ if ledger.has_moved().await? => continue,
-                Standing::Foreign(refusal) => return Err(refusal),
+                Standing::Foreign(refusal) => {
+                    if published.is_some() {
+                        self.worth_keeping.cancel();
+                    }
+                    return Err(refusal);
+                }
                 Standing::Damaged(file) => {
                     if wanted && pending.is_none() {
                         meter.warn(format!("{file} is missing or changed, so the step runs again"));
@@ -147,7 +154,7 @@ impl Run<'_> {
             if !ledger.claim().await? {
                 continue;
             }
-            self.claimed.cancel();
+            self.worth_keeping.cancel();
             meter.note(format!("took over {}", storage.url(&self.task.name)));
             if ledger.is_swapping() {
                 if ledger.finish_swap().await?

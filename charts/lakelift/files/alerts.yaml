@@ -2,7 +2,14 @@ groups:
   - name: lakelift
     rules:
       - alert: LakeliftMigrationFailed
-        expr: max by (namespace, name) (lakelift_migration_phase{phase="Failed"})
+        # A slot may be due when a run fails, so it also holds through the next, until one succeeds.
+        expr: |
+          max by (namespace, name) (lakelift_migration_phase{phase="Failed"})
+          or max by (namespace, name) (lakelift_migration_phase{phase=~"Pending|Running"})
+            and on (namespace, name) (
+              lakelift_migration_last_failure_timestamp_seconds
+              unless lakelift_migration_last_success_timestamp_seconds >= lakelift_migration_last_failure_timestamp_seconds
+            )
         for: 1m
         labels: {severity: warning}
         annotations:

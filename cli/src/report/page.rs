@@ -27,8 +27,7 @@ fn last<'a>(step: &Step<'a>) -> Option<&'a StepReport> {
 
 /// A step's class in the style sheet, and a word for it.
 pub(super) fn standing(step: &Step<'_>) -> (&'static str, String) {
-    last(step)
-        .map_or(("idle", "no work in this run".into()), |report| (class(report), outcome(report)))
+    last(step).map_or(("idle", "left no record".into()), |report| (class(report), outcome(report)))
 }
 
 fn count(number: i64) -> HumanCount {
@@ -73,13 +72,21 @@ fn ending(steps: &[Step<'_>]) -> Markup {
         .map(|own| own.report.start_time.duration_since(start).as_secs_f64() + own.report.seconds);
     let troubled: Vec<_> =
         steps.iter().filter_map(last).filter(|own| class(own) != "good").collect();
+    let silent: Vec<_> =
+        steps.iter().filter(|step| step.tries.is_empty()).map(|step| step.name).collect();
     html! {
         p.quiet {
             "Began " (start.strftime("%Y-%m-%d %H:%M:%S UTC")) " and took " (duration(seconds.fold(0.0, f64::max)))
             @if let Some(slot) = records().find_map(|own| own.schedule_time) { ", for the slot of " (slot.strftime("%Y-%m-%d %H:%M:%S UTC")) }
             @if let Some(record) = records().next_back() { ", on Lakelift " (record.release) } "."
         }
-        @if troubled.is_empty() { div.notice.good { "Every step that had work has published it." } }
+        @if troubled.is_empty() && silent.is_empty() { div.notice.good { "Every step has published." } }
+        @else if troubled.is_empty() {
+            div.notice.idle {
+                b { "No record: " (silent.join(", ")) ". " }
+                "Such a step was up to date, never started, or could not use the store. The others have published."
+            }
+        }
         @for report in troubled {
             div.notice.(class(report)) {
                 @match &report.error {

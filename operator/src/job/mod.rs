@@ -46,6 +46,7 @@ impl Parent for Job {
     type Observed = Observed;
     type Notes = ();
     type Status = JobStatus;
+    const SHAPES_ITS_CHILD: bool = true;
 
     async fn observe(&self, context: &Context) -> kube::Result<Observed> {
         match has_ended(self) {

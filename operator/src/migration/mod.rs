@@ -36,6 +36,7 @@ impl Parent for Migration {
     type Observed = Observed;
     type Notes = MigrationStatus;
     type Status = MigrationStatus;
+    const SHAPES_ITS_CHILD: bool = false;
 
     async fn observe(&self, context: &Context) -> kube::Result<Observed> {
         let jobs = labelled::<DeserializeGuard<Job>>(&context.client, self).await?.into_iter();
@@ -61,7 +62,9 @@ impl Parent for Migration {
     }
 
     fn status_of(overall: JobStatus, notes: MigrationStatus) -> MigrationStatus {
-        MigrationStatus { overall, ..notes }
+        let failure =
+            overall.completion_time.clone().filter(|_| overall.phase == Some(Phase::Failed));
+        MigrationStatus { overall, last_failure_time: failure.or(notes.last_failure_time), ..notes }
     }
 
     fn current_status(&self) -> Option<&MigrationStatus> {

@@ -321,6 +321,17 @@ fn slots_that_pass_during_downtime_a_run_or_a_suspension_make_one_run() {
 }
 
 #[test]
+fn an_edit_that_starts_nothing_is_no_new_ending_and_a_failure_is_remembered_through_the_next_run() {
+    let mut scene = Scene::scheduled("2026-01-01T12:10:00Z", json!({"cron": "@hourly"}));
+    scene.wait_until("2026-01-01T13:00:00Z").set("a", Phase::Failed).told.clear();
+    scene.wait_until("2026-01-01T13:30:00Z").edit("/historyLimit", json!(1));
+    assert!(scene.told.is_empty(), "{:?}", scene.told);
+    let status = scene.wait_until("2026-01-01T14:00:00Z").migration.status.clone().unwrap();
+    assert_eq!(status.overall.phase, Some(Phase::Pending));
+    assert_eq!(status.last_failure_time.unwrap().0, time("2026-01-01T13:00:00Z"));
+}
+
+#[test]
 fn a_slot_is_skipped_after_its_starting_deadline() {
     let mut scene = Scene::scheduled(
         "2026-01-01T12:00:00Z",
