@@ -144,7 +144,7 @@ def test_a_resource_that_cannot_be_read_stalls_alone_and_the_longest_name_works(
                 "ephemeral": {
                     "volumeClaimTemplate": {
                         "spec": {},
-                        "metadata": {"creationTimestamp": "0000-01-01T00:00:00+23:59"},
+                        "metadata": {"creationTimestamp": "9999-12-31T23:59:59Z"},
                     }
                 },
             }
@@ -155,8 +155,7 @@ def test_a_resource_that_cannot_be_read_stalls_alone_and_the_longest_name_works(
     namespace.apply(*secrets, bad, good | {"metadata": {"name": name}})
     status = namespace.ending()
     assert status["Stalled"]["reason"] == "InvalidSpec"
-    assert status["completionTime"] == namespace.get("mig/test")["metadata"]["creationTimestamp"]
-    print(status["Stalled"]["message"])
+    assert "steps" not in status and "API server" not in status["Stalled"]["message"]
     assert namespace.ending(f"mig/{name}")["phase"] == "Complete"
     assert namespace.events("Migration", "StepComplete")[0]["involvedObject"]["name"] == name
 
