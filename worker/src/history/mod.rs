@@ -7,18 +7,17 @@ mod journal;
 mod keeper;
 mod usage;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::{StreamExt, TryStreamExt};
 use jiff::Timestamp;
 use lakelift_crds::report::{Outcome, Reason, StepReport};
 use lakelift_crds::task::Task;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::ledger::FORMAT;
 use crate::storage::{CONCURRENCY, OWN_FOLDER, Storage};
-use crate::{Context, Result};
+use crate::{Context, Meter, Result};
 pub use journal::{Ending, HotKey, Journal, Line, Sample, Span};
 pub(crate) use keeper::Keeper;
 pub(crate) use usage::Usage;
@@ -134,12 +133,30 @@ impl Name {
     }
 }
 
+/// The paths of the files that hold one try.
+#[derive(Default)]
+struct Stored {
+    record: Option<String>,
+    journal: Option<String>,
+    drafts: BTreeSet<String>,
+}
+
+impl Stored {
+    /// In the order in which to try them. The last journal holds the record too.
+    fn paths(&self, journal_first: bool) -> impl Iterator<Item = &String> {
+        let ended = match journal_first {
+            true => [&self.journal, &self.record],
+            false => [&self.record, &self.journal],
+        };
+        ended.into_iter().flatten().chain(self.drafts.iter().rev())
+    }
+}
+
 /// The stored tries of some steps.
 pub struct History {
     storage: Storage,
-    context: Context,
-    /// With the paths of the files that hold each, the last to be written first.
-    tries: BTreeMap<Name, Vec<String>>,
+    meter: Meter,
+    tries: BTreeMap<Name, Stored>,
 }
 
 impl History {
@@ -147,28 +164,27 @@ impl History {
     pub async fn open(tasks: &[&Task], context: &Context) -> Result<Self> {
         let task = tasks.first().ok_or_else(|| Reason::InvalidSpec.because("there is no step"))?;
         let (storage, mut tries) =
-            (Storage::open(&task.storage, context)?, BTreeMap::<_, Vec<_>>::new());
+            (Storage::open(&task.storage, context)?, BTreeMap::<_, Stored>::new());
         for (step, kind) in
             tasks.iter().flat_map(|task| [(&task.name, "runs"), (&task.name, "logs")])
         {
             let folder = format!("{OWN_FOLDER}/{kind}/{step}");
-            let mut paths: Vec<_> =
-                storage.list(&folder).await?.into_iter().map(|(path, _)| path).collect();
-            paths.sort_by_cached_key(|path| {
-                (path.matches('/').count(), std::cmp::Reverse(path.clone()))
-            });
-            for path in paths {
+            for (path, _) in storage.list(&folder).await? {
                 let inner =
                     path.get(folder.len() + 1..).and_then(|inner| inner.strip_suffix(".json"));
-                if let Some(stem) = inner.and_then(|inner| inner.split('/').next()) {
-                    tries
-                        .entry(Name { stem: stem.into(), step: step.clone() })
-                        .or_default()
-                        .push(path);
+                let Some(stem) = inner.and_then(|inner| inner.split('/').next()) else { continue };
+                let name = Name { stem: stem.into(), step: step.clone() };
+                let stored = tries.entry(name.clone()).or_default();
+                if path == name.record() {
+                    stored.record = Some(path);
+                } else if path == name.journal(None) {
+                    stored.journal = Some(path);
+                } else {
+                    stored.drafts.insert(path);
                 }
             }
         }
-        Ok(Self { storage, context: context.clone(), tries })
+        Ok(Self { storage, meter: context.meter.clone(), tries })
     }
 
     /// The newest first.
@@ -179,47 +195,39 @@ impl History {
 
     /// The tries of these runs, oldest first.
     pub async fn records(&self, runs: &[&str]) -> Result<Vec<Record>> {
-        let found = self.read(runs, |paths| paths.iter().collect()).await?;
+        let found = self.read(runs, false).await?;
         Ok(found.into_iter().map(|attempt| attempt.record).collect())
     }
 
     /// As `records`, for one run and with the journals.
     pub async fn attempts(&self, run: &str) -> Result<Vec<Attempt>> {
-        // The last journal holds the record too.
-        let journal_first = |paths| {
-            let mut paths: Vec<_> = <[String]>::iter(paths).collect();
-            paths.sort_by_key(|path| {
-                (path.matches('/').count(), !path.starts_with(&format!("{OWN_FOLDER}/logs/")))
-            });
-            paths
-        };
-        self.read(&[run], journal_first).await
+        self.read(&[run], true).await
     }
 
-    async fn read<'a>(
-        &'a self,
-        runs: &[&str],
-        order: impl Fn(&'a [String]) -> Vec<&'a String>,
-    ) -> Result<Vec<Attempt>> {
+    async fn read(&self, runs: &[&str], journal_first: bool) -> Result<Vec<Attempt>> {
         let chosen = self.tries.iter().filter(|(name, _)| runs.contains(&name.run_id()));
-        let reads = chosen.map(|(name, paths)| self.first_readable(name, order(paths)));
+        let reads =
+            chosen.map(|(name, stored)| self.first_readable(name, stored.paths(journal_first)));
         let found: Vec<_> =
             futures::stream::iter(reads).buffered(CONCURRENCY).try_collect().await?;
         Ok(found.into_iter().flatten().collect())
     }
 
     /// A damaged file costs a warning, and not the rest of the history.
-    async fn first_readable(&self, name: &Name, paths: Vec<&String>) -> Result<Option<Attempt>> {
+    async fn first_readable(
+        &self,
+        name: &Name,
+        paths: impl Iterator<Item = &String>,
+    ) -> Result<Option<Attempt>> {
         for path in paths {
-            match self.storage.read(path).await?.map(|json| parse::<Attempt>(&json)) {
+            match self.storage.read(path).await?.map(|json| parse(&json)) {
                 Some(Ok(mut attempt)) => {
                     attempt.record.run_id = name.run_id().into();
                     return Ok(Some(attempt));
                 }
-                Some(Err(cause)) => self
-                    .context
-                    .meter
-                    .warn(format!("{} is left out: {cause}", self.storage.url(path))),
+                Some(Err(cause)) => {
+                    self.meter.warn(format!("{} is left out: {cause}", self.storage.url(path)))
+                }
                 None => {}
             }
         }
@@ -227,11 +235,11 @@ impl History {
     }
 }
 
-fn parse<T: DeserializeOwned>(json: &[u8]) -> Result<T, String> {
+fn parse(json: &[u8]) -> Result<Attempt, String> {
     let value: serde_json::Value =
         serde_json::from_slice(json).map_err(|error| error.to_string())?;
     match value["formatVersion"].as_u64().filter(|&version| version > FORMAT.into()) {
         Some(version) => Err(format!("it has format version {version}. Upgrade Lakelift")),
-        None => T::deserialize(value).map_err(|error| error.to_string()),
+        None => Attempt::deserialize(value).map_err(|error| error.to_string()),
     }
 }
