@@ -94,16 +94,19 @@ class MariadbDatabase(Database):
 def mariadb(*options: str) -> Iterator[Mariadb]:
     with scratch_folder("mysql") as folder:
         server, data = Mariadb(folder, free_port()), f"--datadir={folder}/data"
+        # A server that starts deletes the temporary tables in its folder for them, whoever's they are.
+        private = f"--tmpdir={folder}"
         install = [
             "mariadb-install-db",
             "--no-defaults",
             data,
+            private,
             "--skip-test-db",
             "--auth-root-authentication-method=normal",
         ]
         subprocess.run(install, cwd=folder, check=True, capture_output=True, **as_user("mysql"))
         command = [
-            *["/usr/sbin/mariadbd", "--no-defaults", data, f"--socket={folder}/socket"],
+            *["/usr/sbin/mariadbd", "--no-defaults", data, private, f"--socket={folder}/socket"],
             *[f"--bind-address={LOOPBACK}", f"--port={server.port}", "--skip-name-resolve"],
             *["--default-time-zone=+08:00", "--max-allowed-packet=256M", "--debug-no-sync"],
             *["--innodb-flush-log-at-trx-commit=0", "--innodb-file-per-table=0", *options],
