@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 import yaml
 
-from harness import database, lake, mariadb, postgres, s3
+from harness import database, lake, mariadb, postgres, s3, tables
 from harness.machine import LOOPBACK
 from harness.operator import CHART
 from harness.project import Project
@@ -35,6 +35,18 @@ def s3_server(host):
 def spark():
     with lake.spark() as session:
         yield session
+
+
+@pytest.fixture(scope="session")
+def table_spark():
+    with tables.spark() as session:
+        yield session
+
+
+@pytest.fixture(params=tables.KINDS)
+def kind(request):
+    """A step's `output` for Delta, and for each type of Hudi table."""
+    return dict(tables.KINDS[request.param])
 
 
 @pytest.fixture(scope="session")
@@ -79,10 +91,10 @@ def pytest_generate_tests(metafunc):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One process starts Spark, and the longest tests do not run alone at the end."""
+    """One process starts each Spark, and the longest tests do not run alone at the end."""
     for item in items:
-        if "spark" in item.fixturenames:
-            item.add_marker(pytest.mark.xdist_group("spark"))
+        for spark in {"spark", "table_spark"}.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group(spark))
     items.sort(key=lambda item: not item.get_closest_marker("long"))
 
 

@@ -108,7 +108,8 @@ impl Display {
         let StepReport { step, progress, datasets, seconds, .. } = report;
         let rows =
             datasets.iter().filter(|dataset| !dataset.set_aside).map(|dataset| dataset.rows).sum();
-        let size = size(rows, progress.files as u64, progress.bytes as u64);
+        let total = |of: fn(&DatasetReport) -> u64| datasets.iter().map(of).sum();
+        let size = size(rows, total(|own| own.files), total(|own| own.bytes));
         match (&report.error, report.outcome) {
             (Some(failure), _) => {
                 return print(io::stderr(), format!("error: step `{step}`: {failure}"));
@@ -146,10 +147,11 @@ impl Display {
         let (names, rows) = (width(|d| d.name.clone()), width(|d| counted(d.rows, "row")));
         for dataset in shown {
             self.say(format!(
-                "  {:names$}  {:>rows$}  {}",
+                "  {:names$}  {:>rows$}  {}{}",
                 dataset.name,
                 counted(dataset.rows, "row"),
-                dataset.url
+                dataset.url,
+                what_changed(dataset)
             ));
         }
         if datasets.len() > shown.len() {
@@ -168,6 +170,23 @@ impl Display {
             }
         }
     }
+}
+
+/// In brackets, or nothing.
+fn what_changed(dataset: &DatasetReport) -> String {
+    let counts = dataset.changes.iter().flat_map(|own| {
+        [
+            (own.inserted, "inserted"),
+            (own.updated, "updated"),
+            (own.deleted, "deleted"),
+            (own.skipped, "skipped"),
+        ]
+    });
+    let counts =
+        counts.filter(|own| own.0 > 0).map(|(rows, how)| format!("{} {how}", HumanCount(rows)));
+    let version = dataset.version.iter().map(|version| format!("version {version}"));
+    let words = version.chain(counts).collect::<Vec<_>>().join(", ");
+    if words.is_empty() { words } else { format!("  ({words})") }
 }
 
 fn progress_line(progress: &Progress, elapsed: Duration) -> String {

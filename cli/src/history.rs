@@ -5,8 +5,9 @@ use std::process::ExitCode;
 use indicatif::HumanCount;
 use lakelift_crds::did_you_mean;
 use lakelift_crds::report::{Failure, Outcome, Reason, StepReport};
-use lakelift_worker::Context;
+use lakelift_crds::spec::Format;
 use lakelift_worker::history::{History, Record};
+use lakelift_worker::{Context, TableHistory};
 use serde::Serialize;
 
 use crate::display::{Display, duration};
@@ -25,7 +26,7 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "NAME")]
     step: Option<String>,
 
-    /// Show at most this many runs, the newest
+    /// Show at most this many runs, and versions of each table: the newest
     #[arg(long, value_name = "RUNS", default_value_t = 20)]
     limit: usize,
 }
@@ -35,6 +36,7 @@ struct Listing<'a> {
     name: &'a str,
     /// The newest first.
     runs: Vec<Run<'a>>,
+    tables: Vec<TableHistory>,
 }
 
 #[derive(Serialize)]
@@ -48,13 +50,13 @@ struct Run<'a> {
 pub(crate) fn read<T>(
     manifest: &Manifest,
     step: Option<&str>,
-    work: impl AsyncFnOnce(History) -> Result<T, Failure>,
+    work: impl AsyncFnOnce(History, &Context) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
     let tasks = manifest.tasks_named(step)?;
-    let mut context = Context::new(manifest.folder.clone(), 1, 0);
+    let mut context = Context::new(manifest.folder.clone(), 1, tasks[0].resources.memory);
     context.secrets =
         manifest.secrets(tasks.iter().filter_map(|task| task.storage.secret.as_deref()))?;
-    let read = async { work(History::open(&tasks, &context).await?).await };
+    let read = async { work(History::open(&tasks, &context).await?, &context).await };
     let stopped = || Err(Reason::Interrupted.because("stopped by a signal"));
     runtime::block_on(1, &context.stop, context.stop.run_until_cancelled(read))?
         .unwrap_or_else(stopped)
@@ -76,9 +78,20 @@ pub(crate) fn find<'a>(history: &'a History, run: Option<&str>) -> Result<&'a st
 
 pub(crate) fn history(arguments: &Arguments, display: &Display) -> Result<ExitCode, Refusal> {
     let manifest = Manifest::load(&arguments.files)?;
-    let (ids, records) = read(&manifest, arguments.step.as_deref(), async |history| {
+    let step = arguments.step.as_deref();
+    let (ids, records, tables) = read(&manifest, step, async |history, context| {
+        let mut tables = Vec::new();
+        for task in manifest.tasks_named(step)? {
+            if task.output.format != Format::Parquet {
+                tables.extend(lakelift_worker::versions(task, arguments.limit, context).await?);
+            }
+        }
         let ids: Vec<_> = history.run_ids().into_iter().take(arguments.limit).collect();
-        Ok((ids.iter().map(|&id| id.to_owned()).collect::<Vec<_>>(), history.records(&ids).await?))
+        Ok((
+            ids.iter().map(|&id| id.to_owned()).collect::<Vec<_>>(),
+            history.records(&ids).await?,
+            tables,
+        ))
     })?;
     let run =
         |id: String| Run { steps: records.iter().filter(|own| own.run_id == id).collect(), id };
@@ -90,8 +103,25 @@ pub(crate) fn history(arguments: &Arguments, display: &Display) -> Result<ExitCo
         true => display.say("there is no run yet"),
         false => display.table(&std::iter::once(header).chain(lines).collect::<Vec<_>>()),
     }
-    display.json(&Listing { name: &manifest.name, runs });
+    if !tables.is_empty() {
+        display.say("");
+        display.table(&version_lines(&tables));
+    }
+    display.json(&Listing { name: &manifest.name, runs, tables });
     Ok(ExitCode::SUCCESS)
+}
+
+fn version_lines(tables: &[TableHistory]) -> Vec<Vec<String>> {
+    let mut lines =
+        vec![["DATASET", "VERSION", "TIME", "OPERATION", "CURSOR"].map(Into::into).into()];
+    for table in tables {
+        lines.extend(table.versions.iter().rev().map(|own| {
+            let (time, cursor) =
+                (format!("{:.3}", own.time), own.cursor.clone().unwrap_or_default());
+            vec![table.name.clone(), own.version.clone(), time, own.operation.clone(), cursor]
+        }));
+    }
+    lines
 }
 
 /// In one word.

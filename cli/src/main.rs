@@ -14,6 +14,7 @@ mod plan;
 mod pod;
 mod query;
 mod report;
+mod rollback;
 mod run;
 mod runtime;
 mod scope;
@@ -58,10 +59,12 @@ enum Command {
     Verify(scope::Scope),
     /// Run SQL over a manifest's files and published datasets
     Query(query::Arguments),
-    /// List the runs that a manifest's storage remembers
+    /// List the runs that a manifest's storage remembers, and its tables' versions
     History(history::Arguments),
     /// Write one HTML page that explains a run
     Report(report::Arguments),
+    /// Restore a version of a Delta or Hudi table, and its cursor
+    Rollback(rollback::Arguments),
     /// Print the executors that fill a group of nodes
     Size(size::Arguments),
     /// Run one step in a pod. The operator starts this
@@ -89,6 +92,7 @@ fn main() -> ExitCode {
         Command::Query(arguments) => query::query(arguments, &display),
         Command::History(arguments) => history::history(&arguments, &display),
         Command::Report(arguments) => report::report(&arguments, &display),
+        Command::Rollback(arguments) => rollback::rollback(&arguments, &display),
         Command::Size(arguments) => size::size(&arguments, &display),
         Command::Driver => return pod::drive(),
         Command::Executor { local: true } => {

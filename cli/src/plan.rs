@@ -22,7 +22,8 @@ pub(crate) fn plan(scope: &Scope, display: &Display) -> Result<ExitCode, Refusal
                 task.needs.contains(&earlier.step) && earlier.found.action != Action::Skip
             })
         {
-            step.found.action = Action::Replace;
+            step.found.action =
+                if task.builds_on_itself() { Action::Update } else { Action::Replace };
         }
         if let Some(derived) = &step.found.derived {
             display.say(&step.step);
@@ -53,6 +54,7 @@ fn summary(step: &str, plan: &StepPlan) -> String {
     let action = match plan.action {
         Action::Create => "a run would publish".into(),
         Action::Replace => "a run would replace the published version with".into(),
+        Action::Update => "a run would update the published version from".into(),
         Action::Resume => format!(
             "a run would resume, with {} finished, and publish",
             counted(plan.rows_finished, "row")

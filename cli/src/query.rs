@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use lakelift_crds::did_you_mean;
 use lakelift_crds::report::Reason;
 use lakelift_crds::sql::Sql;
+use lakelift_crds::task::View;
+use lakelift_crds::{Moment, did_you_mean};
 use lakelift_worker::{Context, QueryResult};
 
 use crate::display::{Display, counted};
@@ -22,6 +23,14 @@ pub(crate) struct Arguments {
     /// Show at most this many rows
     #[arg(long, value_name = "ROWS", default_value_t = 1000)]
     limit: u32,
+
+    /// Read Delta and Hudi tables as of this version or time
+    #[arg(long, value_name = "VERSION|TIME")]
+    as_of: Option<Moment>,
+
+    /// Read only their changes since this version or time, marked in _change_type
+    #[arg(long, value_name = "VERSION|TIME")]
+    since: Option<Moment>,
 }
 
 pub(crate) fn query(arguments: Arguments, display: &Display) -> Result<ExitCode, Refusal> {
@@ -56,6 +65,7 @@ pub(crate) fn query(arguments: Arguments, display: &Display) -> Result<ExitCode,
         &task.storage,
         &task.files,
         &sql,
+        View { as_of: arguments.as_of, since: arguments.since },
         arguments.limit as usize,
         &context,
     );

@@ -9,6 +9,7 @@ mod digest;
 pub mod driver;
 mod graph;
 pub mod location;
+mod moment;
 mod problem;
 pub mod quantity;
 pub mod report;
@@ -22,6 +23,7 @@ mod value_type;
 
 pub use definitions::definitions;
 pub use digest::digest;
+pub use moment::Moment;
 pub use problem::{Problem, Problems, did_you_mean};
 pub use spec::{Job, JobSpec, Migration, MigrationSpec};
 pub use timetable::Timetable;

@@ -75,6 +75,14 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| format!("`{text}` is not a duration; write it as `90s`, `5m` or `1h30m`"))
 }
 
+/// Reads a duration that may count days, as `7d`, and may be `0s`.
+pub(crate) fn window(text: &str) -> Result<Duration, String> {
+    let days = jiff::SpanRelativeTo::days_are_24_hours();
+    (text.parse::<jiff::Span>().and_then(|span| span.to_duration(days)).ok())
+        .and_then(|signed| Duration::try_from(signed).ok())
+        .ok_or_else(|| format!("`{text}` is not a duration; write it as `10m`, `36h` or `7d`"))
+}
+
 fn split(text: &str) -> (&str, &str) {
     text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()))
 }

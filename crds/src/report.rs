@@ -99,7 +99,7 @@ pub struct ExecutorReport {
 }
 
 /// One published dataset.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DatasetReport {
     pub name: String,
@@ -113,6 +113,26 @@ pub struct DatasetReport {
     /// For each column, how many values became NULL by policy.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub values_nulled: BTreeMap<String, u64>,
+    /// Of a Delta or Hudi table.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub version: Option<String>,
+    /// The greatest value of its `cursor` that the dataset has caught up with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<String>,
+    /// What became of the run's rows, if it appended or merged them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub changes: Option<Changes>,
+}
+
+/// They add up to the rows that a run gave a dataset.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Changes {
+    pub inserted: u64,
+    pub updated: u64,
+    pub deleted: u64,
+    /// Rows that were there already, lost to a newer one, or deleted a key that was not there.
+    pub skipped: u64,
 }
 
 /// Why a run failed: a reason for programs, and a message with the place, the cause and the mend.
@@ -159,8 +179,14 @@ pub enum Reason {
     QueryFailed,
     /// An entry of `files` names no file, or one that cannot be read as it says.
     InputUnreadable,
-    /// A `nest` met a row that the manifest does not allow.
+    /// A `nest` or a merge met a row that the manifest does not allow.
     RowRefused,
+    /// A dataset cannot follow a change to its columns, key, partitions or format.
+    SchemaChanged,
+    /// A Delta or Hudi table uses a feature that Lakelift does not support.
+    TableUnsupported,
+    /// Another writer keeps committing to a Delta or Hudi table.
+    TableConflict,
     /// A step that is to be read or verified has not been published.
     NotPublished,
     /// The same work lost its executor again and again.
@@ -177,7 +203,13 @@ pub enum Reason {
 impl Reason {
     /// Whether the same run may succeed later with nothing changed.
     pub fn is_transient(self) -> bool {
-        matches!(self, Self::SourceUnavailable | Self::StorageUnavailable | Self::Interrupted)
+        matches!(
+            self,
+            Self::SourceUnavailable
+                | Self::StorageUnavailable
+                | Self::TableConflict
+                | Self::Interrupted
+        )
     }
 
     /// A failure of this kind.

@@ -90,6 +90,20 @@ impl FromStr for Sql {
     }
 }
 
+/// Refuses all but one expression that reads no dataset.
+pub(crate) fn check_condition(text: &str) -> Result<(), String> {
+    let query: Sql = format!("SELECT 1 WHERE {text}").parse()?;
+    let parsed = Parser::new(&GenericDialect).try_with_sql(text).and_then(|mut parser| {
+        parser.parse_expr()?;
+        parser.expect_token(&Token::EOF)
+    });
+    parsed.map_err(|error| error.to_string())?;
+    match query.reads.is_empty() {
+        true => Ok(()),
+        false => Err("it can read only the row's own columns; join in the step's sql".into()),
+    }
+}
+
 #[derive(Default)]
 struct Reads {
     found: BTreeSet<DatasetName>,

@@ -6,9 +6,11 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use crate::location::{Database, Store};
-use crate::spec::{Compression, Consistency, FileFormat, Leftover, OnUnrepresentable};
+use crate::spec::{
+    Compression, Consistency, FileFormat, Format, Leftover, Mode, OnUnrepresentable, TableType,
+};
 use crate::sql::{DatasetName, Sql};
-use crate::{Timetable, ValueType};
+use crate::{Moment, Timetable, ValueType};
 
 /// The `maxSessions` of a connection that gives none.
 pub const DEFAULT_SESSIONS: usize = 4;
@@ -19,7 +21,7 @@ pub const DEFAULT_SESSIONS: usize = 4;
 #[non_exhaustive]
 pub struct Task {
     pub name: String,
-    /// A digest of the step as written, less its resources, and of `run`.
+    /// A digest of the step as written, less its resources and upkeep, and of `run`.
     pub definition: String,
     /// The slot of a schedule that the step runs for.
     pub schedule_time: Option<Timestamp>,
@@ -39,6 +41,15 @@ impl Task {
         match &self.work {
             Work::Dump(dump) => Some(&dump.connection),
             Work::Derive(_) => None,
+        }
+    }
+
+    /// Whether a run adds to what earlier runs published, in place of replacing it.
+    pub fn builds_on_itself(&self) -> bool {
+        match (self.output.mode, &self.work) {
+            (Some(mode), _) => mode != Mode::Replace,
+            (None, Work::Dump(dump)) => dump.tables.iter().any(|table| table.cursor.is_some()),
+            (None, Work::Derive(_)) => false,
         }
     }
 
@@ -132,6 +143,16 @@ pub struct Resources {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Output {
+    pub format: Format,
+    pub table_type: TableType,
+    /// When absent, a table with a cursor is merged and all else is replaced.
+    pub mode: Option<Mode>,
+    pub key: Vec<String>,
+    pub latest_by: Vec<String>,
+    pub delete_when: Option<String>,
+    pub remember_deletes: Duration,
+    pub retention: Duration,
+    pub compact_after: usize,
     pub target_file_size: u64,
     pub compression: Compression,
     pub partition_by: Vec<String>,
@@ -174,6 +195,15 @@ pub struct TableRule {
     pub index_hint: Option<String>,
     pub column_types: BTreeMap<String, ValueType>,
     pub allow_row_security: bool,
+    pub cursor: Option<String>,
+    pub look_back: Option<LookBack>,
+    pub key: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LookBack {
+    Time(Duration),
+    Number(u64),
 }
 
 impl TableRule {
@@ -221,6 +251,8 @@ pub struct Files {
     /// Its path may hold wildcards.
     pub location: Storage,
     pub format: FileFormat,
+    pub is_incremental: bool,
+    pub view: View,
     pub column_types: BTreeMap<String, ValueType>,
     pub sample_rows: u64,
     /// A name in the WHATWG Encoding Standard.
@@ -230,6 +262,30 @@ pub struct Files {
     pub columns: Vec<String>,
     pub date_format: Option<String>,
     pub has_decimal_comma: bool,
+}
+
+impl Files {
+    /// The format of a Delta or Hudi table.
+    pub fn table_format(&self) -> Option<Format> {
+        match self.format {
+            FileFormat::Delta => Some(Format::Delta),
+            FileFormat::Hudi => Some(Format::Hudi),
+            FileFormat::Parquet | FileFormat::Csv | FileFormat::Json => None,
+        }
+    }
+
+    /// Whether its rows are changes to a table, marked in `_change_type`.
+    pub fn gives_changes(&self) -> bool {
+        self.table_format().is_some() && (self.is_incremental || self.view.since.is_some())
+    }
+}
+
+/// Which of a Delta or Hudi table's rows are read.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct View {
+    pub as_of: Option<Moment>,
+    /// Only the changes after it.
+    pub since: Option<Moment>,
 }
 
 /// A column to sort by.

@@ -32,6 +32,8 @@ pub enum Action {
     /// Nothing is published yet.
     Create,
     Replace,
+    /// Rows are appended or merged.
+    Update,
     Resume,
     /// The step is up to date.
     Skip,
@@ -39,17 +41,19 @@ pub enum Action {
 
 pub async fn plan(task: &Task, context: &Context) -> Result<StepPlan> {
     let storage = Storage::open(&task.storage, context)?;
-    let (job, wanted) = match Job::new(task, context, &storage).await {
+    let mut ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
+    let standing = ledger.inspect(task.output.format).await?;
+    let (job, wanted) = match Job::new(task, context, &storage, &ledger).await {
         Err(failure) if failure.reason == Reason::NotPublished => (None, Default::default()),
         found => found.map(|(job, wanted)| (Some(job), wanted))?,
     };
-    let ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
     let pending =
         ledger.state.pending.as_ref().filter(|pending| pending.identity == wanted.identity);
-    let action = match (ledger.inspect().await?, &ledger.state.published) {
+    let action = match (standing, &ledger.state.published) {
         (Standing::Foreign(refusal), _) => return Err(refusal),
         _ if pending.is_some() => Action::Resume,
         (Standing::Whole | Standing::Unmarked, Some(version)) if wanted.is(version) => Action::Skip,
+        (_, Some(_)) if task.builds_on_itself() => Action::Update,
         (_, Some(_)) => Action::Replace,
         (_, None) => Action::Create,
     };
@@ -57,8 +61,8 @@ pub async fn plan(task: &Task, context: &Context) -> Result<StepPlan> {
         pending.map_or(0, |pending| files(&pending.units).map(|file| file.rows).sum());
     let mut plan = StepPlan { action, rows_finished, tables: Vec::new(), derived: None };
     match job {
-        Some(Job::Dump(dump)) => plan.tables = dump.preview(|folder| storage.url(folder)).await?,
-        Some(Job::Derive(derive)) => plan.derived = Some(derive.preview().await?),
+        Some(Job::Dump(dump)) => plan.tables = dump.preview(&storage, &ledger).await?,
+        Some(Job::Derive(derive)) => plan.derived = Some(derive.preview(&ledger).await?),
         None => {}
     }
     Ok(plan)
@@ -67,16 +71,16 @@ pub async fn plan(task: &Task, context: &Context) -> Result<StepPlan> {
 /// The tables of a step's database, with whatever would stop a dump of each.
 pub async fn survey(task: &Task, context: &Context) -> Result<Vec<TableSurvey>> {
     let Work::Dump(dump) = &task.work else { return Ok(Vec::new()) };
-    Dump::new(task, dump, context)?.survey().await
+    Dump::new(task, dump, context, Default::default())?.survey().await
 }
 
 /// Compares each published table with the database as it is now.
 pub async fn verify(task: &Task, context: &Context) -> Result<Vec<TableVerdict>> {
     let storage = Storage::open(&task.storage, context)?;
-    let (Job::Dump(dump), wanted) = Job::new(task, context, &storage).await? else {
+    let ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
+    let (Job::Dump(dump), wanted) = Job::new(task, context, &storage, &ledger).await? else {
         return Ok(Vec::new());
     };
-    let ledger = Ledger::read(&storage, &task.name, &context.meter).await?;
     let published = ledger
         .state
         .published
@@ -87,9 +91,12 @@ pub async fn verify(task: &Task, context: &Context) -> Result<Vec<TableVerdict>>
         Reason::NotPublished
             .because(format!("{url} does not hold the step as it is now defined. Run it first"))
     })?;
-    let verdicts = dump.verify(&storage, &version.units).await?;
+    let verdicts = dump.verify(&storage, &ledger).await?;
     let now = Ledger::read(&storage, &task.name, &context.meter).await?;
-    if now.is_swapping() || now.state.published.as_ref() != Some(version) {
+    if now.is_swapping()
+        || now.state.published.as_ref() != Some(version)
+        || now.state.tables != ledger.state.tables
+    {
         return Err(Reason::Replaced.because("a run published the step meanwhile. Verify it again"));
     }
     Ok(verdicts)

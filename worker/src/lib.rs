@@ -3,17 +3,21 @@
 //! Data flows one way: a `source` decodes into `values`, `dump` cuts the work and retries it,
 //! or else the `engine` reads datasets and `files` for `derive`. Then
 //! `output` encodes Parquet, `storage` stages it, and the `ledger` decides what is published.
+//! To append or merge, and for Delta and Hudi, `apply` brings those files into a `table`.
 //! With a `fleet`, the driver keeps the ledger and executors do the rest.
 
+mod apply;
 mod backoff;
 mod context;
 mod derive;
 mod dump;
 mod engine;
+mod figures;
 mod files;
 mod fleet;
 pub mod history;
 mod inspect;
+mod lanes;
 mod ledger;
 mod meter;
 mod output;
@@ -21,8 +25,10 @@ mod secrets;
 mod source;
 mod step;
 mod storage;
+mod table;
 mod values;
 
+pub use apply::{Rollback, TableHistory, TableVersion, rollback, versions};
 pub use context::Context;
 pub use derive::{DerivedColumn, DerivedPlan, QueryResult, query};
 pub use dump::{

@@ -1,15 +1,15 @@
 //! The life of one run of a step: decide, work, publish, record.
 
-use std::collections::BTreeMap;
-
 use jiff::Timestamp;
 use lakelift_crds::digest;
 use lakelift_crds::report::{DatasetReport, Outcome, Progress, Reason, StepReport};
 use lakelift_crds::task::{Task, Work};
 use tokio_util::sync::CancellationToken;
 
+use crate::apply::{Apply, Bases};
 use crate::derive::Derive;
 use crate::dump::Dump;
+use crate::figures::{Given, totals};
 use crate::history::{Keeper, Record};
 use crate::ledger::{Ledger, Standing, Unit, Version, files};
 use crate::storage::Storage;
@@ -17,6 +17,8 @@ use crate::{Context, Fleet, Meter, Result};
 
 /// Checks what the manifest's own rules cannot, with no network and no Secret.
 pub fn check(task: &Task, context: &Context) -> Result<()> {
+    let formats = task.files_read().filter_map(|files| files.table_format());
+    formats.chain([task.output.format]).try_for_each(crate::table::check)?;
     let mut storage = task.storage.clone();
     storage.secret = None;
     match Storage::open(&storage, context) {
@@ -79,61 +81,101 @@ struct Run<'a> {
     worth_keeping: &'a CancellationToken,
 }
 
+/// What is left for a run to do.
+#[derive(Clone, Copy, PartialEq)]
+enum Left {
+    Nothing(Outcome),
+    /// An earlier run's verb has given all its rows.
+    Publishing,
+    Everything,
+}
+
 impl Run<'_> {
-    async fn complete(&self) -> Result<(Outcome, Vec<DatasetReport>)> {
-        let Self { task, context, storage, .. } = self;
-        let deciding = async {
-            let (job, wanted) = Job::new(task, context, storage).await?;
-            Ok((self.decide(&wanted).await?, job, wanted.identity))
-        };
-        let deciding = context.meter.timed("reading the ledger and the inputs", deciding);
-        let ((mut ledger, decided), job, identity) = context.unless_stopped(deciding).await?;
-        let outcome = match decided {
-            Some(outcome) => {
-                let rows = totals(ledger.state.published_units()).rows_read;
-                context.meter.update(|progress| progress.rows_reused = rows);
-                Ok(outcome)
-            }
-            None => match while_staffed(context, job.run(storage, &mut ledger, &identity)).await {
-                Ok(()) => context
-                    .meter
-                    .timed("publishing", ledger.publish(task.schedule_time))
-                    .await
-                    .map(|()| Outcome::Published),
-                Err(failure) => Err(failure),
-            },
-        };
-        if !outcome.as_ref().is_err_and(|failure| failure.reason == Reason::StorageUnavailable) {
-            ledger.sweep(&[]).await;
-        }
-        let units = if outcome.is_ok() {
-            ledger.state.published_units()
-        } else {
-            ledger.state.pending_units()
-        };
-        context.meter.file_sizes(files(units).map(|file| file.bytes).collect());
-        let outcome = outcome?;
-        context.meter.update(|progress| {
-            let Progress { rows_reused, retries, .. } = *progress;
-            *progress = Progress { rows_reused, retries, ..totals(units) };
-            progress.rows_estimated = progress.rows_read;
-        });
-        Ok((outcome, datasets(storage, units)))
+    fn apply(&self) -> Apply<'_> {
+        Apply { task: self.task, context: self.context, storage: &self.storage }
     }
 
-    /// Gives the outcome if there is no work to do, or else a claimed ledger.
-    async fn decide(&self, sought: &Wanted) -> Result<(Ledger, Option<Outcome>)> {
-        let (meter, storage, identity) = (&self.context.meter, &self.storage, &sought.identity);
+    async fn complete(&self) -> Result<(Outcome, Vec<DatasetReport>)> {
+        let (context, storage, meter) = (self.context, &self.storage, &self.context.meter);
+        loop {
+            let deciding = meter.timed("reading the ledger and the inputs", self.decide());
+            let (mut ledger, job, wanted, left) = context.unless_stopped(deciding).await?;
+            let mut given = Given::default();
+            let outcome = Box::pin(self.work(&mut ledger, (&job, &wanted), left, &mut given)).await;
+            if !outcome.as_ref().is_err_and(|failure| failure.reason == Reason::StorageUnavailable)
+            {
+                ledger.sweep(&[]).await;
+                if let Err(failure) = ledger.clear_side_files().await {
+                    meter.warn(format!("files of changes may remain: {failure}"));
+                }
+            }
+            let units = if outcome.is_ok() { &given.units } else { ledger.state.pending_units() };
+            meter.file_sizes(files(units).map(|file| file.bytes).collect());
+            let outcome = outcome?;
+            // Rows that were gathered for an earlier slot are not this one's.
+            if !ledger.state.published.as_ref().is_some_and(|version| wanted.is(version)) {
+                continue;
+            }
+            let datasets = given.datasets(storage, &ledger.state);
+            meter.update(|progress| {
+                let Progress { rows_reused, retries, .. } = *progress;
+                *progress = Progress { rows_reused, retries, ..given.totals(&datasets) };
+                progress.rows_estimated = progress.rows_read;
+                if left != Left::Everything {
+                    progress.rows_reused = progress.rows_read;
+                }
+            });
+            return Ok((outcome, datasets));
+        }
+    }
+
+    async fn work(
+        &self,
+        ledger: &mut Ledger,
+        (job, wanted): (&Job<'_>, &Wanted),
+        left: Left,
+        given: &mut Given,
+    ) -> Result<Outcome> {
+        let start = ledger.state.gathered().map_or_else(Timestamp::now, |(_, own)| own.since);
+        if left == Left::Everything {
+            while_staffed(self.context, job.run(&self.storage, ledger, &wanted.identity)).await?;
+            // The driver does the rest by itself.
+            self.context.fleet.iter().for_each(|fleet| fleet.demand(0));
+        }
+        let outcome = match left {
+            Left::Nothing(outcome) => {
+                given.units = ledger.state.published_units().into();
+                outcome
+            }
+            _ => {
+                *given = Given::pending(&ledger.state);
+                self.context.meter.timed("publishing", self.apply().publish(ledger)).await?;
+                Outcome::Published
+            }
+        };
+        if ledger.is_claimed() {
+            self.apply().tend(ledger, start).await?;
+        }
+        Ok(outcome)
+    }
+
+    /// Gives a claimed ledger, unless nothing at all is to be written.
+    async fn decide(&self) -> Result<(Ledger, Job<'_>, Wanted, Left)> {
+        let (meter, storage) = (&self.context.meter, &self.storage);
         loop {
             let mut ledger = Ledger::read(storage, &self.task.name, meter).await?;
-            let standing = ledger.inspect().await?;
+            let standing = ledger.inspect(self.task.output.format).await?;
+            let (job, sought) = Job::new(self.task, self.context, storage, &ledger).await?;
             let pending =
-                ledger.state.pending.as_ref().map(|pending| pending.identity == *identity);
+                ledger.state.pending.as_ref().map(|pending| pending.identity == sought.identity);
             let published = ledger.state.published.as_ref();
             let wanted = !self.context.again && published.is_some_and(|own| sought.is(own));
+            let is_damaged = matches!(standing, Standing::Damaged(_));
             let up_to_date = match standing {
-                Standing::Whole if wanted && ledger.state.settled => {
-                    return Ok((ledger, Some(Outcome::UpToDate)));
+                Standing::Whole
+                    if wanted && ledger.state.settled && !self.apply().is_due(&ledger.state) =>
+                {
+                    return Ok((ledger, job, sought, Left::Nothing(Outcome::UpToDate)));
                 }
                 Standing::Whole | Standing::Unmarked => wanted && pending != Some(true),
                 // The folder was listed after the ledger was read, perhaps amid another's swap.
@@ -156,19 +198,30 @@ impl Run<'_> {
             }
             self.worth_keeping.cancel();
             meter.note(format!("took over {}", storage.url(&self.task.name)));
-            if ledger.is_swapping() {
-                if ledger.finish_swap().await?
-                    && ledger.state.published.as_ref().is_some_and(|own| sought.is(own))
-                {
-                    return Ok((ledger, Some(Outcome::Published)));
-                }
+            let had_proposals = !ledger.state.proposals.is_empty();
+            self.apply().recover(&mut ledger).await?;
+            // Unfinished rows that were to be added to a dataset are of no use once it is gone.
+            let is_stale = is_damaged && !ledger.state.intents().is_empty()
+                || pending == Some(false) && ledger.state.gathered().is_some();
+            let left = if had_proposals {
                 continue;
-            }
-            if up_to_date {
+            } else if ledger.is_swapping() {
+                if !ledger.finish_swap().await? {
+                    continue;
+                }
+                Left::Nothing(Outcome::Published)
+            } else if is_stale {
+                ledger.abandon().await?;
+                continue;
+            } else if ledger.state.gathered().is_some() {
+                Left::Publishing
+            } else if up_to_date {
                 ledger.keep_published().await?;
-                return Ok((ledger, Some(Outcome::UpToDate)));
-            }
-            return Ok((ledger, None));
+                Left::Nothing(Outcome::UpToDate)
+            } else {
+                Left::Everything
+            };
+            return Ok((ledger, job, sought, left));
         }
     }
 }
@@ -208,11 +261,14 @@ impl<'a> Job<'a> {
         task: &'a Task,
         context: &'a Context,
         storage: &Storage,
+        ledger: &Ledger,
     ) -> Result<(Self, Wanted)> {
+        let bases = Bases::of(&ledger.state, task);
         let job = match &task.work {
-            Work::Dump(dump) => Self::Dump(Dump::new(task, dump, context)?),
+            Work::Dump(dump) => Self::Dump(Dump::new(task, dump, context, bases)?),
             Work::Derive(derivation) => {
-                Self::Derive(Derive::new(task, derivation, context, storage).await?)
+                let since = bases.get(&task.name).cloned().unwrap_or_default();
+                Self::Derive(Derive::new(task, derivation, context, storage, since).await?)
             }
         };
         let input = match &job {
@@ -240,46 +296,4 @@ pub(crate) async fn enter(units: Vec<Unit>, ledger: &mut Ledger, meter: &Meter) 
     ledger.finish(units).await?;
     meter.update(|progress| *progress = [*progress, added].into_iter().sum());
     Ok(())
-}
-
-/// The figures of finished units.
-pub(crate) fn totals(units: &[Unit]) -> Progress {
-    let of_unit = |unit: &Unit| {
-        let rows = unit.files.iter().map(|file| file.rows).sum::<u64>() + unit.rows_nested;
-        Progress {
-            rows_read: (rows + unit.rows_dropped) as i64,
-            rows_written: if unit.set_aside { 0 } else { rows as i64 },
-            rows_set_aside: if unit.set_aside { rows as i64 } else { 0 },
-            rows_dropped: unit.rows_dropped as i64,
-            values_nulled: unit.values_nulled.values().sum::<u64>() as i64,
-            files: unit.files.len() as i64,
-            bytes: unit.files.iter().map(|file| file.bytes as i64).sum(),
-            ..Progress::default()
-        }
-    };
-    units.iter().map(of_unit).sum()
-}
-
-fn datasets(storage: &Storage, units: &[Unit]) -> Vec<DatasetReport> {
-    let mut datasets = BTreeMap::new();
-    for unit in units {
-        let dataset = datasets.entry(&unit.folder).or_insert_with(|| DatasetReport {
-            name: unit.dataset.clone(),
-            set_aside: unit.set_aside,
-            url: storage.url(&unit.folder),
-            rows: 0,
-            files: 0,
-            bytes: 0,
-            values_nulled: BTreeMap::new(),
-        });
-        for file in &unit.files {
-            dataset.rows += file.rows;
-            dataset.files += 1;
-            dataset.bytes += file.bytes;
-        }
-        for (column, count) in &unit.values_nulled {
-            *dataset.values_nulled.entry(column.clone()).or_default() += count;
-        }
-    }
-    datasets.into_values().collect()
 }

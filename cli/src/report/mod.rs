@@ -42,7 +42,7 @@ struct Step<'a> {
 
 pub(crate) fn report(arguments: &Arguments, display: &Display) -> Result<ExitCode, Refusal> {
     let manifest = Manifest::load(&arguments.files)?;
-    let (run, attempts) = history::read(&manifest, None, async |history| {
+    let (run, attempts) = history::read(&manifest, None, async |history, _| {
         let run = history::find(&history, arguments.run.as_deref())?;
         Ok((run.to_owned(), history.attempts(run).await?))
     })?;

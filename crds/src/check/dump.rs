@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::{positive, unique};
-use crate::task::{Connection, Dump, TableRule};
+use crate::quantity::Quantity;
+use crate::task::{Connection, Dump, LookBack, TableRule};
 use crate::{Problems, did_you_mean, quantity, spec};
 
 const DEFAULT_STALL_TIMEOUT: Duration = Duration::from_secs(300);
@@ -55,6 +56,11 @@ fn table(table: &spec::Table, path: &str, problems: &mut Problems) -> TableRule 
         Some(text.to_owned())
     };
     let (filter, query) = (sql("where", &table.filter), sql("query", &table.query));
+    if table.look_back.is_some() && table.cursor.is_none() {
+        problems.add(format!("{path}.lookBack"), "it applies to a `cursor`; give one");
+    }
+    let look_back = table.look_back.as_ref().map(look_back);
+    let look_back = look_back.and_then(|back| problems.note(&format!("{path}.lookBack"), back));
     let column_types = table.column_types.iter().filter_map(|(column, name)| {
         let path = format!("{path}.columnTypes.{column}");
         if table.exclude_columns.contains(column) {
@@ -72,5 +78,14 @@ fn table(table: &spec::Table, path: &str, problems: &mut Problems) -> TableRule 
         index_hint: table.index_hint.clone(),
         column_types: column_types.collect(),
         allow_row_security: table.allow_row_security.unwrap_or(false),
+        cursor: table.cursor.clone(),
+        look_back,
+        key: table.key.clone(),
     }
+}
+
+fn look_back(given: &Quantity) -> Result<LookBack, String> {
+    let text = given.to_string();
+    let time = |_| quantity::window(&text).map(LookBack::Time);
+    text.parse().map(LookBack::Number).or_else(time)
 }

@@ -4,7 +4,7 @@ use super::connection::secret;
 use super::{positive, step_name, unique};
 use crate::location::Store;
 use crate::spec::{self, FileFormat};
-use crate::task::{Files, Storage};
+use crate::task::{Files, Storage, View};
 use crate::{Problems, digest};
 
 const MOST_FILES: usize = 128;
@@ -32,7 +32,9 @@ fn files(
     let field = |name: &str| format!("{path}.{name}");
     problems.note(&field("name"), step_name(&files.name));
     let format = files.format.unwrap_or_default();
-    let (is_csv, is_text) = (format == FileFormat::Csv, format != FileFormat::Parquet);
+    let (is_csv, is_table) =
+        (format == FileFormat::Csv, matches!(format, FileFormat::Delta | FileFormat::Hudi));
+    let is_text = is_csv || format == FileFormat::Json;
     for (name, is_given, applies) in [
         ("sampleRows", files.sample_rows.is_some(), is_text),
         ("encoding", files.encoding.is_some(), is_text),
@@ -46,6 +48,20 @@ fn files(
             problems
                 .add(field(name), "this format has no such option; did you mean `format: csv`?");
         }
+    }
+    let is_incremental = files.incremental.unwrap_or(false);
+    let [as_of, since] = [("asOf", &files.as_of), ("since", &files.since)].map(|(name, given)| {
+        let moment = match given.as_ref()? {
+            _ if !is_table => Err("only `format: delta` and `format: hudi` have versions".into()),
+            given => given.to_string().parse(),
+        };
+        problems.note(&field(name), moment)
+    });
+    if is_table && !files.column_types.is_empty() {
+        problems.add(field("columnTypes"), "a table states its own types; cast them in SQL");
+    }
+    if is_table && files.url.contains(['*', '?']) {
+        problems.add(field("url"), "give the table's folder, with no wildcard");
     }
     let label = files.encoding.as_deref().unwrap_or("utf-8");
     let encoding = encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
@@ -88,6 +104,8 @@ fn files(
         definition: digest(&spec::Files { secret_ref: None, options: None, ..files.clone() }),
         location: Storage { store, secret, options: options.cloned().unwrap_or_default() },
         format,
+        is_incremental,
+        view: View { as_of, since },
         column_types,
         sample_rows: sample_rows.unwrap_or(SAMPLE_ROWS),
         encoding: encoding?.name(),

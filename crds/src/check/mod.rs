@@ -5,21 +5,20 @@ mod dump;
 mod files;
 mod limits;
 mod nest;
+mod output;
 mod pod;
 mod resources;
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 
-use crate::quantity::{GIB, KIB, MIB, Quantity};
+use crate::quantity::Quantity;
 use crate::spec::{self, JobSpec, MigrationSpec};
 use crate::sql::{DatasetName, LEFTOVER};
-use crate::task::{Connection, Derivation, Files, Order, Output, Storage, Task, Work};
+use crate::task::{Connection, Derivation, Files, Storage, Task, Work};
 use crate::{Problems, did_you_mean, digest, graph};
 
 const MOST_STEPS: usize = 128;
-const DEFAULT_FILE_SIZE: u64 = 512 * MIB;
-const FILE_SIZES: RangeInclusive<u64> = 64 * KIB..=64 * GIB;
 
 impl MigrationSpec {
     /// One task for each step, in an order in which they can run.
@@ -122,15 +121,9 @@ impl<'a> Shared<'a> {
             .resources
             .overridden(&step.executors, &format!("{path}.executors"), problems)
             .settled();
-        let output = output(&step.output, &format!("{path}.output"), problems);
-        let work = self.work(step, path, problems)?;
-        let is_arranged = !output.partition_by.is_empty() || !output.sort_by.is_empty();
-        if is_arranged && matches!(work, Work::Dump(_)) {
-            problems.add(
-                format!("{path}.output"),
-                "a dump takes no partitionBy or sortBy; add a sql step after it",
-            );
-        }
+        let work = self.work(step, path, problems);
+        let output = output::check(&step.output, work.as_ref(), path, problems);
+        let work = work?;
         let reads = work.reads();
         let is_files =
             |name: &DatasetName| self.files.iter().any(|files| *name == files.name.as_str().into());
@@ -148,9 +141,19 @@ impl<'a> Shared<'a> {
                 }),
             );
         }
+        if matches!(work, Work::Derive(Derivation::Nest(_))) {
+            let read = self.files.iter().filter(|own| reads.contains(&own.name.as_str().into()));
+            for files in read.filter(|own| own.gives_changes()) {
+                let name = &files.name;
+                let message = format!("`{name}` gives changes; read them in a sql step first");
+                problems.add(format!("{path}.nest"), message);
+            }
+        }
+        let defining =
+            spec::Step { executors: None, output: output::defining(&step.output), ..step.clone() };
         Some(Task {
             name: step.name.clone(),
-            definition: digest(&(spec::Step { executors: None, ..step.clone() }, self.run)),
+            definition: digest(&(defining, self.run)),
             schedule_time: None,
             needs: needs.into_iter().map(Into::into).collect(),
             storage: self.storage.clone()?,
@@ -197,21 +200,6 @@ fn step_name(name: &str) -> Result<(), String> {
         "`{name}` cannot name a step; use up to 63 lower-case letters, digits, `_` and `-`, \
          starting with a letter"
     ))
-}
-
-fn output(output: &Option<spec::Output>, path: &str, problems: &mut Problems) -> Output {
-    let output = output.clone().unwrap_or_default();
-    if output.partition_by.iter().collect::<BTreeSet<_>>().len() < output.partition_by.len() {
-        problems.add(format!("{path}.partitionBy"), "name each column once");
-    }
-    let size = output.target_file_size.as_ref().map(|size| size_within(size, FILE_SIZES));
-    let size = size.and_then(|size| problems.note(&format!("{path}.targetFileSize"), size));
-    Output {
-        target_file_size: size.unwrap_or(DEFAULT_FILE_SIZE),
-        compression: output.compression.unwrap_or_default(),
-        sort_by: output.sort_by.iter().map(|text| Order::from(text.as_str())).collect(),
-        partition_by: output.partition_by,
-    }
 }
 
 fn in_order(tasks: Vec<Task>) -> Result<Vec<Task>, String> {

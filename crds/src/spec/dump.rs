@@ -6,6 +6,8 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use crate::quantity::Quantity;
+
 /// Copies tables from a database.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -80,6 +82,20 @@ pub struct Table {
     /// unless `splitBy` is given.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub query: Option<String>,
+
+    /// A time or an integer that grows whenever a row is written. Later runs read only the rows in
+    /// which it is newer or NULL, and merge them by `key`. A cursor cannot see deletes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cursor: Option<String>,
+
+    /// How far before the last run's greatest `cursor` a run starts, for transactions that commit
+    /// late. Default: `1h` for a time, and 10000 for an integer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub look_back: Option<Quantity>,
+
+    /// The columns by which rows are merged. Default: `output.key`, or else the primary key.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub key: Vec<String>,
 
     /// Columns that are never read.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::SecretRef;
+use crate::quantity::Quantity;
 
 /// Files that `sql` and `nest` steps read as one dataset.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -20,9 +21,24 @@ pub struct Files {
     #[schemars(length(min = 1, max = 1024))]
     pub url: String,
 
-    /// `parquet`, `csv`, or `json` with one object on each line. Default: `parquet`.
+    /// `parquet`, `csv`, `json` with one object on each line, `delta` or `hudi`. Default: `parquet`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<FileFormat>,
+
+    /// A step that appends or merges reads only the files that it has not seen before, or of a
+    /// `delta` or `hudi` table the changes since the version that it last read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub incremental: Option<bool>,
+
+    /// For `delta` and `hudi`: the version to read, or a time as `2026-12-01T02:00:00Z`. Default:
+    /// the newest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub as_of: Option<Quantity>,
+
+    /// For `delta` and `hudi`: reads only what has changed since this version or time, with
+    /// `insert` or `delete` in the column `_change_type`. An update is one of each.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since: Option<Quantity>,
 
     /// As for `storage`. Default: the storage's, if the cloud is the same.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -74,4 +90,6 @@ pub enum FileFormat {
     Parquet,
     Csv,
     Json,
+    Delta,
+    Hudi,
 }

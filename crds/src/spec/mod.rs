@@ -10,6 +10,7 @@ mod connection;
 mod dump;
 mod files;
 mod nest;
+mod output;
 mod pod;
 mod schedule;
 mod step;
@@ -24,9 +25,10 @@ pub use connection::{Connection, SecretRef, Storage};
 pub use dump::{Consistency, Dump, OnUnrepresentable, Table};
 pub use files::{FileFormat, Files};
 pub use nest::{Child, Leftover, Nest};
+pub use output::{Compression, Format, Mode, Output, TableType};
 pub use pod::{Pod, Volume, VolumeMount};
 pub use schedule::Schedule;
-pub use step::{Compression, Executors, Output, Step};
+pub use step::{Executors, Step};
 
 /// What to move, and where to.
 #[derive(CustomResource, KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,10 +1,9 @@
-//! A step, its output and its resources.
+//! A step and its resources.
 
 use kube::KubeSchema;
-use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Dump, Nest};
+use super::{Dump, Nest, Output};
 use crate::quantity::Quantity;
 use crate::sql::{DatasetName, Sql};
 
@@ -55,41 +54,6 @@ impl Step {
             .flat_map(|nest| nest.children.iter().map(|child| &child.from).chain([&nest.parent]));
         in_sql.chain(in_nest.map(|name| name.as_str().into())).collect()
     }
-}
-
-/// How a step's files are written.
-#[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Output {
-    /// The size that files come near, whatever the number of sessions. From 64Ki to 64Gi.
-    /// Default: 512Mi.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[x_kube(validation = super::bytes_rule())]
-    pub target_file_size: Option<Quantity>,
-
-    /// The Parquet codec: `snappy`, `zstd`, `gzip`, `lz4` or `none`. Default: `snappy`.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub compression: Option<Compression>,
-
-    /// For `sql` and `nest`: columns whose values become Hive folders, as `region=Asia/`.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub partition_by: Vec<String>,
-
-    /// For `sql` and `nest`: the order of rows within each partition, as `id` or `placed_at desc`.
-    /// NULL comes last.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub sort_by: Vec<String>,
-}
-
-#[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Compression {
-    #[default]
-    Snappy,
-    Zstd,
-    Gzip,
-    Lz4,
-    None,
 }
 
 /// The number and size of the pods that do a step's work. Changing them repeats no finished step.

@@ -19,9 +19,9 @@ use super::rows::Destination;
 use super::{Derive, Planned};
 use crate::engine::buckets::{StoredBuckets, scatter};
 use crate::engine::distributed::{Peer, Shift};
-use crate::engine::{Engine, Form, Inputs, Leaf, Share, by_hash, failure};
+use crate::engine::{Budget, Engine, Form, Inputs, Leaf, Share, by_hash, failure};
 use crate::fleet::Answer;
-use crate::ledger::{Names, Unit, buckets_folder};
+use crate::ledger::{Names, Position, Unit, buckets_folder};
 use crate::storage::Storage;
 use crate::{Context, Result, internal};
 
@@ -89,6 +89,7 @@ impl Helper {
         context: &'a Context,
         storage: &Storage,
         input: &str,
+        position: Position,
     ) -> Result<Derive<'a>> {
         let known = self.inputs.clone().map(|inputs| Derive {
             task,
@@ -97,9 +98,11 @@ impl Helper {
             storage: storage.clone(),
             inputs,
         });
-        let derive = match known.filter(|derive| derive.input() == input) {
+        let derive = match known
+            .filter(|derive| derive.input() == input && derive.inputs.since == position)
+        {
             Some(derive) => derive,
-            None => Derive::new(task, derivation, context, storage).await?,
+            None => Derive::new(task, derivation, context, storage, position).await?,
         };
         if derive.input() != input {
             return Err(Reason::InputUnreadable
@@ -185,7 +188,7 @@ impl Derive<'_> {
         Turnout { form, bytes }: Turnout,
         destination: &Destination,
     ) -> Result<Arc<Shift>> {
-        let engine = Engine::new(&self.inputs, super::budget(self.context, form))?;
+        let engine = Engine::new(&self.inputs, Budget::of(self.context, form))?;
         let (destination, own) = (destination.clone(), engine.clone());
         let sink = Box::new(move |streams| destination.clone().write(streams, own.clone()).boxed());
         Ok(Arc::new(Shift { engine, inputs: self.inputs.clone(), sink, bytes, tasks: 0.into() }))

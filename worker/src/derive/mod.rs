@@ -2,7 +2,7 @@
 
 mod cut;
 mod helper;
-mod lanes;
+mod intents;
 mod nest;
 mod preview;
 mod rows;
@@ -12,21 +12,18 @@ use std::sync::Arc;
 
 use arrow_schema::SchemaRef;
 use datafusion::logical_expr::LogicalPlan;
-use lakelift_crds::quantity::MIB;
+use lakelift_crds::spec::Mode;
 use lakelift_crds::task::{Derivation, Nest, Task};
 
-use crate::engine::{Budget, Engine, Form, Inputs, reads_clock};
-use crate::ledger::{Ledger, Names, Unit};
+use crate::engine::{Budget, Engine, Form, Inputs, Scope, reads_clock, usable};
+use crate::ledger::{Ledger, Names, Position, Unit};
 use crate::output::{DatasetWriter, Target};
-use crate::storage::{Storage, Uploader};
+use crate::storage::Storage;
 use crate::{Context, Result};
 pub(crate) use helper::{Helper, Part};
 use nest::Family;
 pub use preview::{DerivedColumn, DerivedPlan, QueryResult, query};
 use rows::Destination;
-
-/// The program itself, its threads and the allocator's slack.
-const PROCESS: u64 = 64 * MIB;
 
 pub(crate) struct Derive<'a> {
     task: &'a Task,
@@ -52,24 +49,16 @@ impl Planned<'_> {
     }
 }
 
-/// The memory that is left for data.
-fn usable(context: &Context) -> u64 {
-    context.memory.saturating_sub(PROCESS)
-}
-
-/// The engine counts two fifths, and its real use runs about half as high again.
-fn budget(context: &Context, form: Form) -> Budget {
-    Budget::new(usable(context) * 2 / 5, context.cores, form)
-}
-
 impl<'a> Derive<'a> {
     pub(crate) async fn new(
         task: &'a Task,
         derivation: &'a Derivation,
         context: &'a Context,
         storage: &Storage,
+        since: Position,
     ) -> Result<Self> {
-        let inputs = Inputs::find(storage, &task.files, derivation.reads(), context).await?;
+        let scope = Scope { storage, files: &task.files, context, view: Default::default() };
+        let inputs = Inputs::find(scope, derivation.reads(), since).await?;
         Ok(Self { task, derivation, context, storage: storage.clone(), inputs: Arc::new(inputs) })
     }
 
@@ -87,7 +76,10 @@ impl<'a> Derive<'a> {
         let destination = self.destination(ledger.names());
         let (engine, planned) = self.planned(Form::Fast).await?;
         let writers = self.writers(&planned, &destination)?;
+        let mut intents = self.intents(ledger, &planned).await?;
         ledger.start(identity).await?;
+        self.remember_seen(ledger, &mut intents).await?;
+        ledger.intend(intents).await?;
         let work = async {
             let mut units = match &self.context.fleet {
                 Some(fleet) => self.spread(fleet, ledger, &engine, &planned).await?,
@@ -114,7 +106,7 @@ impl<'a> Derive<'a> {
     }
 
     async fn planned(&self, form: Form) -> Result<(Engine, Planned<'a>)> {
-        let engine = Engine::new(&self.inputs, budget(self.context, form))?;
+        let engine = Engine::new(&self.inputs, Budget::of(self.context, form))?;
         let planned = match self.derivation {
             Derivation::Sql(sql) => {
                 let plan = engine.query(sql).await?;
@@ -153,19 +145,17 @@ impl<'a> Derive<'a> {
     }
 
     fn destination(&self, names: Names) -> Destination {
-        let (usable, output) = (usable(self.context), self.task.output.clone());
-        // Each lane has one row group in hand, and may have two waiting.
-        let memory = (usable / 8 / budget(self.context, Form::Fast).lanes as u64).min(64 * MIB);
-        let file_bytes = output.target_file_size;
-        let target = Target {
-            uploader: Uploader::new(self.storage.clone(), file_bytes, (usable / 24).min(256 * MIB)),
-            names,
-            compression: output.compression,
-            file_bytes,
-            group_bytes: (memory / 2).min(file_bytes / 8),
-            memory,
-        };
+        let (mut output, step) = (self.task.output.clone(), self.task.name.clone());
+        let lanes = Budget::of(self.context, Form::Fast).lanes;
+        let target = Target::new(&self.storage, names, &output, usable(self.context), lanes);
+        let [folder, leftovers] =
+            [self.dataset(), self.leftovers("")].map(|own| own.written_to(&output));
+        // A merge arranges the rows itself.
+        if output.mode == Some(Mode::Merge) {
+            (output.partition_by, output.sort_by) = Default::default();
+        }
         let (meter, cores) = (self.context.meter.clone(), self.context.cores);
-        Destination { step: self.task.name.clone(), output, target, meter, cores }
+        let leftovers = leftovers.trim_end_matches('/').into();
+        Destination { step, folder, leftovers, output, target, meter, cores }
     }
 }

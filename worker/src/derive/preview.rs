@@ -10,11 +10,12 @@ use lakelift_crds::task;
 use serde::Serialize;
 
 use super::cut::Sharing;
-use super::{Derive, Planned, budget, lanes, rows};
-use crate::engine::{Engine, Form, Inputs, failure};
+use super::{Derive, Planned, rows};
+use crate::engine::{Budget, Engine, Form, Inputs, Scope, failure};
+use crate::ledger::Ledger;
 use crate::output::lake_field;
 use crate::storage::Storage;
-use crate::{Context, Result, internal};
+use crate::{Context, Result, internal, lanes};
 
 /// What a `sql` or `nest` step would make, and how.
 #[derive(Clone, Debug, Serialize)]
@@ -49,10 +50,11 @@ pub struct QueryResult {
 }
 
 impl Derive<'_> {
-    pub(crate) async fn preview(&self) -> Result<DerivedPlan> {
+    pub(crate) async fn preview(&self, ledger: &Ledger) -> Result<DerivedPlan> {
         let (engine, planned) = self.planned(Form::Fast).await?;
         let schema = planned.schema();
         rows::order(&self.task.output, &schema)?;
+        self.intents(ledger, &planned).await?;
         let (mut text, plans) = match &planned {
             Planned::Sql(plan, _) => (String::new(), vec![plan]),
             Planned::Nest(_, family) => (
@@ -87,18 +89,19 @@ fn columns(schema: &Schema) -> Result<Vec<DerivedColumn>> {
     schema.fields().iter().map(column).collect()
 }
 
-/// Runs SQL over datasets, and keeps at most `most_rows` rows.
+/// Runs SQL over datasets, and keeps at most `most_rows` rows. `view` is of every Delta and Hudi table.
 pub async fn query(
     storage: &task::Storage,
     files: &[task::Files],
     sql: &Sql,
+    view: task::View,
     most_rows: usize,
     context: &Context,
 ) -> Result<QueryResult> {
-    let inputs =
-        Inputs::find(&Storage::open(storage, context)?, files, sql.reads.clone(), context).await?;
+    let scope = Scope { storage: &Storage::open(storage, context)?, files, context, view };
+    let inputs = Inputs::find(scope, sql.reads.clone(), Default::default()).await?;
     let answer = Form::first_that_fits(&inputs, async |form| {
-        let engine = Engine::new(&inputs, budget(context, form))?;
+        let engine = Engine::new(&inputs, Budget::of(context, form))?;
         let plan = LogicalPlanBuilder::from(engine.query(sql).await?).limit(0, Some(most_rows + 1));
         let plan = engine.optimised(&plan.and_then(LogicalPlanBuilder::build).map_err(failure)?)?;
         let columns = plan.schema().fields().iter().map(|field| field.name().clone()).collect();

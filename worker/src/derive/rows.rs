@@ -5,15 +5,17 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::{Stream, StreamExt, TryStreamExt};
 use lakelift_crds::task::{Order, Output};
 
-use super::lanes;
 use crate::engine::{Engine, Ordering, failure, ordering};
 use crate::ledger::Unit;
 use crate::output::{DatasetWriter, Group, Target};
-use crate::{Meter, Result, internal};
+use crate::{Meter, Result, internal, lanes};
 
 #[derive(Clone)]
 pub(crate) struct Destination {
     pub(super) step: String,
+    /// Where the rows go, and where those go that a `nest` sets aside.
+    pub(super) folder: String,
+    pub(super) leftovers: String,
     pub(super) output: Output,
     pub(super) target: Target,
     pub(super) meter: Meter,
@@ -27,9 +29,15 @@ impl Destination {
     }
 
     pub(super) fn writer(&self, schema: &Schema) -> Result<DatasetWriter> {
-        let Self { step, output, target, .. } = self;
+        let Self { step, folder, output, target, .. } = self;
         self.order(schema)?;
-        DatasetWriter::new(target.clone(), step.clone(), step.clone(), schema, &output.partition_by)
+        DatasetWriter::new(
+            target.clone(),
+            step.clone(),
+            folder.clone(),
+            schema,
+            &output.partition_by,
+        )
     }
 
     /// Takes a query's streams, and counts their rows as read.

@@ -15,9 +15,10 @@ use super::nest::{Family, bounds_among};
 use super::{Derive, Planned};
 use crate::engine::buckets::StoredBuckets;
 use crate::engine::{Engine, Form, Share};
+use crate::figures::totals;
 use crate::fleet::{Work, after_setback};
-use crate::ledger::{Ledger, Names, Unit};
-use crate::step::{enter, totals};
+use crate::ledger::{Ledger, Names, Position, Unit};
+use crate::step::enter;
 use crate::{Fleet, Meter, Result, internal};
 
 struct Driver<'a> {
@@ -25,6 +26,7 @@ struct Driver<'a> {
     names: Names,
     meter: &'a Meter,
     input: String,
+    position: Position,
 }
 
 /// What the ledger has of a cut.
@@ -48,7 +50,13 @@ impl Derive<'_> {
         planned: &Planned<'_>,
     ) -> Result<Vec<Unit>> {
         let meter = &self.context.meter;
-        let driver = Driver { fleet, names: ledger.names(), meter, input: self.input() };
+        let driver = Driver {
+            fleet,
+            names: ledger.names(),
+            meter,
+            input: self.input(),
+            position: self.inputs.since.clone(),
+        };
         let done = self.resume(ledger, engine, planned).await?;
         let cut = match (&done.cut, self.sharing(engine, planned, fleet.most())) {
             _ if done.is_complete => None,
@@ -136,7 +144,7 @@ impl Derive<'_> {
 
 impl Driver<'_> {
     fn work(&self, part: Part) -> Work {
-        Work::Derive { input: self.input.clone(), part }
+        Work::Derive { input: self.input.clone(), position: self.position.clone(), part }
     }
 
     /// A unit with no files, which only the ledger sees.

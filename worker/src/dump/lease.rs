@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use super::resume::layout;
 use super::seat::Seat;
 use super::throttle::Throttle;
-use super::{Dump, Remainder, Terms, plan};
+use super::{Dump, Remainder, Terms};
+use crate::apply::Bases;
 use crate::ledger::{Names, Unit};
 use crate::source::{Range, Table, Ticket};
 use crate::storage::Storage;
@@ -25,6 +26,7 @@ pub(crate) struct Lease {
     pub(super) sessions: usize,
     pub(super) setbacks: u32,
     pub(super) pieces: Vec<Piece>,
+    pub(crate) bases: Bases,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -58,7 +60,7 @@ impl Dump<'_> {
         let share = |rate: u64| ((u128::from(rate) * own / all as u128) as u64).max(1);
         spec.connection.max_rows_per_second = spec.connection.max_rows_per_second.map(share);
         spec.connection.max_bytes_per_second = spec.connection.max_bytes_per_second.map(share);
-        let dump = Dump::new(self.task, &spec, self.context)?;
+        let dump = Dump::new(self.task, &spec, self.context, self.bases.clone())?;
 
         let (source, mut seats, budget) =
             dump.seats(lease.sessions, None, lease.ticket.clone(), true)?;
@@ -94,7 +96,7 @@ impl Dump<'_> {
         let instant = seat.session().await?.instant();
         let tables = match catalog.0.take().filter(|(pass, _)| *pass == lease.pass) {
             Some((_, tables)) => tables,
-            None => plan::tables(seat, &self.task.name, self.spec, &self.context.meter).await?,
+            None => self.tables(seat).await?.0,
         };
         let known = &catalog.0.insert((lease.pass, tables)).1;
         let mut left = Remainder {

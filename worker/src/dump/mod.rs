@@ -4,7 +4,9 @@
 //! earlier passes and runs finished as far as that is still true, and reads the rest.
 
 mod budget;
+mod cursor;
 mod draft;
+mod intake;
 mod lease;
 mod plan;
 mod planner;
@@ -29,11 +31,12 @@ use lakelift_crds::report::{Failure, Progress, Reason};
 use lakelift_crds::spec::Consistency;
 use lakelift_crds::task::{self, Task};
 
+use crate::apply::Bases;
 use crate::backoff::backoff;
+use crate::figures::totals;
 use crate::ledger::{Ledger, Names, files};
 use crate::output::Format;
 use crate::source::{self, Endpoint, Range, Setup, Source, Table, Ticket};
-use crate::step::totals;
 use crate::storage::{Storage, Uploader};
 use crate::{Context, Fleet, Result, interrupted};
 use budget::Budget;
@@ -57,6 +60,7 @@ pub(crate) struct Dump<'a> {
     spec: &'a task::Dump,
     context: &'a Context,
     endpoint: Endpoint,
+    bases: Bases,
 }
 
 /// What lasts from one pass to the next.
@@ -101,8 +105,26 @@ struct Terms<'a> {
 }
 
 impl<'a> Dump<'a> {
-    pub(crate) fn new(task: &'a Task, spec: &'a task::Dump, context: &'a Context) -> Result<Self> {
-        Ok(Self { task, spec, context, endpoint: Endpoint::resolve(&spec.connection, context)? })
+    pub(crate) fn new(
+        task: &'a Task,
+        spec: &'a task::Dump,
+        context: &'a Context,
+        bases: Bases,
+    ) -> Result<Self> {
+        let endpoint = Endpoint::resolve(&spec.connection, context)?;
+        Ok(Self { task, spec, context, endpoint, bases })
+    }
+
+    /// The tables as a run reads them: those with a cursor from their marks on.
+    async fn tables(&self, seat: &mut Seat) -> Result<(Vec<Table>, Vec<intake::Intake>)> {
+        plan::tables(
+            seat,
+            &self.task.name,
+            self.spec,
+            &self.context.meter,
+            |planner, relation, whole| self.intake(planner, relation, whole),
+        )
+        .await
     }
 
     /// What the step reads, as part of its identity.
@@ -245,9 +267,15 @@ impl<'a> Dump<'a> {
 
     async fn prepare(&self, run: &mut Run<'_>, seats: &mut [Seat]) -> Result<Remainder> {
         let meter = &self.context.meter;
-        let tables = plan::tables(&mut seats[0], &self.task.name, self.spec, meter).await?;
+        let (tables, intakes) = self.tables(&mut seats[0]).await?;
+        let pending = run.ledger.state.pending.as_ref().filter(|own| own.identity == run.identity);
+        let asking = Some((&mut seats[0], pending.map_or(&[][..], |pending| &pending.intents)));
+        let intents = self
+            .intents(tables.iter().zip(intakes).collect(), run.storage, run.ledger, asking)
+            .await?;
         let instant = seats[0].session().await?.instant();
         run.ledger.start(run.identity).await?;
+        run.ledger.intend(intents).await?;
         let left =
             resume::remainder(seats, &tables, &instant, run.ledger, &mut run.drafts, meter).await?;
         run.ledger.sweep(&run.drafts.iter().flat_map(Draft::paths).collect::<Vec<_>>()).await;

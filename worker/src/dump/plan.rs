@@ -34,34 +34,39 @@ impl Wanted<'_> {
 }
 
 /// The step's tables, largest first, so that small ones fill the gaps at the end.
-pub(super) async fn tables(
+/// `narrow` has the last word on each.
+pub(super) async fn tables<T>(
     seat: &mut Seat,
     step: &str,
     dump: &Dump,
     meter: &Meter,
-) -> Result<Vec<Table>> {
+    narrow: impl Fn(Planner<'_>, &Relation, Table) -> Result<(Table, T)>,
+) -> Result<(Vec<Table>, Vec<T>)> {
     let wanted = describe(seat, dump, meter).await?;
     check_columns(&dump.tables, &wanted)?;
     let mut tables = Vec::new();
     for wanted in wanted {
         let planner = wanted.planner(seat.dialect(), dump.consistency, meter);
         let Wanted { folder, relation, rules, .. } = wanted;
-        let mut table = planner.table(format!("{step}/{folder}"), &relation)?;
+        let (is_split, whole) = (
+            !planner.rule.split_by.is_empty(),
+            planner.table(format!("{step}/{folder}"), &relation)?,
+        );
+        let (mut table, more) = narrow(planner, &relation, whole)?;
         // Brackets around SQL that parses by itself cannot be closed from inside.
         for filter in rules.iter().filter_map(|rule| rule.filter.as_ref()) {
             let sql = format!("SELECT 1 FROM {} WHERE {filter}", relation.segments[0].from);
             let parsed = seat.retry(&sql, |session, sql| session.describe_query(sql)).await;
             parsed.map_err(|failure| in_sql(&table.name, "where", failure))?;
         }
-        if table.filter.is_some() || table.rows == 0 && !planner.rule.split_by.is_empty() {
-            estimate(seat, &mut table)
-                .await
-                .map_err(|failure| in_sql(&planner.name, "where", failure))?;
+        if table.filter.is_some() || table.rows == 0 && is_split {
+            let estimated = estimate(seat, &mut table).await;
+            estimated.map_err(|failure| in_sql(&table.name, "where", failure))?;
         }
-        tables.push(table);
+        tables.push((table, more));
     }
-    tables.sort_by_key(|table| std::cmp::Reverse(table.rows.saturating_mul(table.row_bytes)));
-    Ok(tables)
+    tables.sort_by_key(|(table, _)| std::cmp::Reverse(table.rows.saturating_mul(table.row_bytes)));
+    Ok(tables.into_iter().unzip())
 }
 
 pub(super) async fn describe<'a>(
@@ -141,8 +146,8 @@ fn check_columns(rules: &[TableRule], wanted: &[Wanted<'_>]) -> Result<()> {
             wanted.iter().filter(|table| table.rules.iter().any(|own| std::ptr::eq(*own, rule)));
         let columns =
             fitted.flat_map(|table| &table.relation.columns).map(|column| column.name.as_str());
-        let mut named =
-            rule.exclude_columns.iter().chain(rule.column_types.keys()).chain(&rule.split_by);
+        let named = rule.exclude_columns.iter().chain(rule.column_types.keys());
+        let mut named = named.chain(&rule.split_by).chain(&rule.cursor).chain(&rule.key);
         if let Some(unknown) = named.find(|name| !columns.clone().any(|column| column == *name)) {
             return Err(Reason::SourceMismatch.because(format!(
                 "dump.tables[{index}]: `{}` has no column `{unknown}`; {}",

@@ -8,7 +8,9 @@ use serde::Serialize;
 use super::seat::Seat;
 use super::{Dump, plan};
 use crate::Result;
+use crate::ledger::{Ledger, changes_folder};
 use crate::source::{Range, Table};
+use crate::storage::Storage;
 
 /// One table of a `dump`, as it would be read.
 #[derive(Clone, Debug, Serialize)]
@@ -86,18 +88,24 @@ fn foreign_keys(
 
 impl Dump<'_> {
     /// Uses one session, and no snapshot is kept.
-    pub(crate) async fn preview(&self, url: impl Fn(&str) -> String) -> Result<Vec<TablePlan>> {
+    pub(crate) async fn preview(
+        &self,
+        storage: &Storage,
+        ledger: &Ledger,
+    ) -> Result<Vec<TablePlan>> {
         let budget =
             self.budget(self.spec.connection.max_sessions.min(self.endpoint.most_sessions()));
         self.with_seats(1, async |seats, _| {
             let mut plans = Vec::new();
-            for table in
-                plan::tables(&mut seats[0], &self.task.name, self.spec, &self.context.meter).await?
-            {
+            let (tables, intakes) = self.tables(&mut seats[0]).await?;
+            self.intents(tables.iter().zip(intakes).collect(), storage, ledger, None).await?;
+            for table in tables {
+                let url = storage
+                    .url(table.folder.strip_prefix(&changes_folder("")).unwrap_or(&table.folder));
                 let rows = table
                     .rows_in(budget.group_bytes)
                     .min(self.chunk_rows(budget.sessions).unwrap_or(u64::MAX));
-                plans.push(preview(&mut seats[0], &table, rows, url(&table.folder)).await?);
+                plans.push(preview(&mut seats[0], &table, rows, url).await?);
             }
             Ok(plans)
         })

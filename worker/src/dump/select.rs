@@ -88,6 +88,13 @@ pub(super) fn merge(rules: &[&TableRule]) -> TableRule {
         if !rule.split_by.is_empty() {
             merged.split_by.clone_from(&rule.split_by);
         }
+        if rule.cursor.is_some() {
+            (merged.cursor, merged.look_back) = (rule.cursor.clone(), rule.look_back);
+        }
+        if !rule.key.is_empty() {
+            merged.key.clone_from(&rule.key);
+        }
+        merged.query = rule.query.clone().or(merged.query);
         merged.index_hint = rule.index_hint.clone().or(merged.index_hint);
         merged.allow_row_security |= rule.allow_row_security;
     }

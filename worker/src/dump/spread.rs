@@ -131,6 +131,7 @@ impl<'a> Dump<'a> {
                         sessions: own,
                         setbacks: run.setbacks,
                         pieces,
+                        bases: self.bases.clone(),
                     };
                     free -= own;
                     running.push(async move {

@@ -4,7 +4,10 @@ use lakelift_crds::quantity::MIB;
 
 use super::Form;
 use super::buckets::LEAST_CHUNK;
+use crate::Context;
 
+/// The program itself, its threads and the allocator's slack.
+const PROCESS: u64 = 64 * MIB;
 const LEAST_PER_LANE: usize = 64 * MIB as usize;
 /// A bucket and its hash table then stay in the processor's cache.
 const GOOD_BUCKET: usize = 4 * MIB as usize;
@@ -18,7 +21,17 @@ pub(crate) struct Budget {
     pub(crate) form: Form,
 }
 
+/// The memory that is left for data.
+pub(crate) fn usable(context: &Context) -> u64 {
+    context.memory.saturating_sub(PROCESS)
+}
+
 impl Budget {
+    /// The engine counts two fifths, and its real use runs about half as high again.
+    pub(crate) fn of(context: &Context, form: Form) -> Self {
+        Self::new(usable(context) * 2 / 5, context.cores, form)
+    }
+
     pub(crate) fn new(memory: u64, cores: usize, form: Form) -> Self {
         let memory = memory as usize;
         let cores = if form == Form::Frugal { 1 } else { cores };

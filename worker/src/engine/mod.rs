@@ -2,10 +2,12 @@
 
 pub(crate) mod buckets;
 mod budget;
+mod changes;
 pub(crate) mod distributed;
 mod error;
 mod inputs;
 mod logical;
+mod parts;
 mod physical;
 mod pool;
 mod scan;
@@ -14,16 +16,17 @@ mod table;
 
 use std::sync::Arc;
 
-use arrow_schema::{Schema, SortOptions};
+use arrow_schema::{DataType, Schema, SortOptions};
 use datafusion::catalog::MemorySchemaProvider;
-use datafusion::common::TableReference;
 use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, TableReference};
 use datafusion::datasource::{provider_as_source, source_as_provider};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder, TaskContext};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::logical_expr::{ExprSchemable, LogicalPlan};
+use datafusion::optimizer::simplify_expressions::{ExprSimplifier, SimplifyContext};
 use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_expr::{LexOrdering, PhysicalSortExpr};
+use datafusion::physical_expr::{LexOrdering, PhysicalExpr, PhysicalSortExpr};
 use datafusion::physical_optimizer::optimizer::PhysicalOptimizer;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
@@ -37,11 +40,12 @@ use lakelift_crds::task::Order;
 use serde::{Deserialize, Serialize};
 
 use crate::{Result, internal};
-pub(crate) use budget::Budget;
+pub(crate) use budget::{Budget, usable};
 pub(crate) use error::{carried, failure};
-pub(crate) use inputs::Inputs;
+pub(crate) use inputs::{Inputs, Scope, find_table, name_of};
 pub(crate) use logical::{Leaf, reads_clock};
 pub(crate) use physical::{Plan, by_hash, stream_of};
+pub(crate) use scan::ReadWhole;
 use sizes::Widths;
 
 /// How many spilled runs one merge reads at once. With no limit, it takes all free memory.
@@ -109,7 +113,7 @@ impl Form {
         if result.as_ref().is_err_and(|failure| {
             failure.message.starts_with(error::DAMAGED) || failure.reason == Reason::Internal
         }) {
-            for (_, table) in inputs.tables() {
+            for table in inputs.tables() {
                 table.find_damage().await?;
             }
         }
@@ -126,12 +130,36 @@ pub(crate) struct Engine {
 
 impl Engine {
     pub(crate) fn new(inputs: &Inputs, budget: Budget) -> Result<Self> {
+        let engine = Self::with(budget, inputs.widths(), inputs.widest_rows())?;
+        let session = &engine.session;
+        let catalog =
+            session.catalog(CATALOG).ok_or_else(|| internal("the engine has no catalog"))?;
+        for table in inputs.tables() {
+            session.register_object_store(table.store.as_ref(), table.objects()?);
+        }
+        for (name, table) in inputs.named() {
+            if name.table.is_some() && catalog.schema(&name.first).is_none() {
+                catalog
+                    .register_schema(&name.first, Arc::new(MemorySchemaProvider::new()))
+                    .map_err(failure)?;
+            }
+            session.register_table(reference(name), table.clone()).map_err(failure)?;
+        }
+        Ok(engine)
+    }
+
+    /// With no datasets, for rows of about this size.
+    pub(crate) fn bare(budget: Budget, row_bytes: u64) -> Result<Self> {
+        Self::with(budget, Widths::default(), row_bytes)
+    }
+
+    fn with(budget: Budget, widths: Widths, row_bytes: u64) -> Result<Self> {
         let runtime = RuntimeEnvBuilder::new()
             .with_memory_pool(Arc::new(pool::Pool::new(budget.memory)))
             .with_max_spill_merge_fan_in(MOST_MERGED)
             .with_max_temp_directory_size(u64::MAX)
             .with_metadata_cache_limit(budget.memory / 32);
-        let (widths, mut rules) = (inputs.widths(), PhysicalOptimizer::new().rules);
+        let mut rules = PhysicalOptimizer::new().rules;
         let sides =
             physical::Sides { widths: widths.clone(), broadcast_bytes: budget.broadcast_bytes() };
         let choice = rules.iter().position(|rule| rule.name() == "join_selection");
@@ -140,21 +168,10 @@ impl Engine {
             *rule = Arc::new(physical::Fenced(rule.clone()));
         }
         let state = SessionStateBuilder::new_with_default_features()
-            .with_config(settings(budget, inputs.widest_rows()))
+            .with_config(settings(budget, row_bytes))
             .with_runtime_env(runtime.build_arc().map_err(failure)?)
             .with_physical_optimizer_rules(rules);
         let session = SessionContext::new_with_state(logical::with_rules(state).build());
-        let catalog =
-            session.catalog(CATALOG).ok_or_else(|| internal("the engine has no catalog"))?;
-        for (name, table) in inputs.tables() {
-            if name.table.is_some() && catalog.schema(&name.first).is_none() {
-                catalog
-                    .register_schema(&name.first, Arc::new(MemorySchemaProvider::new()))
-                    .map_err(failure)?;
-            }
-            session.register_object_store(table.store.as_ref(), table.objects()?);
-            session.register_table(reference(name), table.clone()).map_err(failure)?;
-        }
         Ok(Self { session, budget, widths })
     }
 
@@ -166,6 +183,27 @@ impl Engine {
             .with_allow_statements(false);
         read_only.verify_plan(&plan).map_err(failure)?;
         logical::prepare(plan, self.budget.form).map_err(failure)
+    }
+
+    /// A condition in SQL on rows of these columns.
+    pub(crate) fn condition(&self, sql: &str, columns: &Schema) -> Result<Arc<dyn PhysicalExpr>> {
+        let columns = DFSchema::try_from(columns.clone()).map_err(failure)?;
+        let state = self.session.state();
+        let parsed = state.create_logical_expr(sql, &columns).map_err(failure)?;
+        if parsed.get_type(&columns).map_err(failure)? != DataType::Boolean {
+            return Err(
+                Reason::QueryFailed.because("it is not true or false. Compare it, as `op = 'D'`")
+            );
+        }
+        let simplifier = ExprSimplifier::new(
+            SimplifyContext::builder()
+                .with_schema(Arc::new(columns.clone()))
+                .with_current_time()
+                .build(),
+        );
+        let simplified =
+            simplifier.coerce(parsed, &columns).and_then(|own| simplifier.simplify(own));
+        state.create_physical_expr(simplified.map_err(failure)?, &columns).map_err(failure)
     }
 
     pub(crate) async fn dataset(&self, name: &DatasetName) -> Result<LogicalPlan> {

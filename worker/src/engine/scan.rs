@@ -1,4 +1,4 @@
-//! A scan of files that our own readers take whole: text, and small Parquet files.
+//! A scan of files that our own readers take whole: text, small Parquet files, and some of a table's.
 
 use std::fmt;
 use std::sync::Arc;
@@ -24,16 +24,40 @@ use datafusion::physical_plan::stream::RecordBatchReceiverStream;
 use datafusion::physical_plan::{DisplayFormatType, Partitioning};
 use datafusion_distributed::DistributedTaskContext;
 use futures::TryStreamExt;
+use object_store::ObjectMeta;
 
 use super::{carried, stream_of};
-use crate::files::Reader;
 use crate::{Result, internal};
 
 const BATCH_BYTES: usize = 1 << 20;
 
+/// Reads the files of one dataset that the engine does not read by itself.
+pub(crate) trait ReadWhole: Send + Sync {
+    /// For a printed plan.
+    fn name(&self) -> &str;
+
+    fn takes(&self, file: &ObjectMeta) -> bool;
+
+    /// Blocks until the files are read, or `sink` wants no more. It gets each file's place, and
+    /// batches of `schema`, which has some of the columns that are inside the files.
+    fn read(
+        &self,
+        files: &[ObjectMeta],
+        schema: &SchemaRef,
+        batch_rows: usize,
+        sink: &mut dyn FnMut(usize, RecordBatch) -> Result<bool>,
+    ) -> Result<()>;
+}
+
+impl fmt::Debug for dyn ReadWhole {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct WholeFiles {
-    pub(super) reader: Arc<Reader>,
+    pub(super) reader: Arc<dyn ReadWhole>,
     pub(super) groups: Vec<FileGroup>,
     /// The columns that are asked for.
     pub(super) schema: SchemaRef,
@@ -64,7 +88,7 @@ impl WholeFiles {
             Ok(send(concat_batches(&self.schema, &waiting).map_err(internal)?))
         };
         let (mut waiting, mut rows, mut bytes) = (Vec::new(), 0, 0);
-        self.reader.read(&objects, &stored, batch_rows, |file, batch| {
+        self.reader.read(&objects, &stored, batch_rows, &mut |file, batch| {
             (rows, bytes) = (rows + batch.num_rows(), bytes + batch.get_array_memory_size());
             waiting.push(self.with_partitions(&batch, files[file]).map_err(internal)?);
             if rows < batch_rows && bytes < BATCH_BYTES {

@@ -19,18 +19,19 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::union::UnionExec;
 use futures::TryStreamExt;
-use lakelift_crds::report::{Failure, Reason};
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStore};
 use parquet::errors::ParquetError;
 
-use super::scan::WholeFiles;
+use super::parts::Parts;
+use super::scan::{ReadWhole, WholeFiles};
 use super::sizes::{self, Columns};
 use super::{Plan, Share, failure};
 use crate::files::{Listing, Reader};
 use crate::ledger::{DataFile, Unit};
-use crate::output::{StoredFile, hive};
+use crate::output::{StoredFile, hive, unreadable};
 use crate::storage::Storage;
+use crate::table::Snapshot;
 use crate::values::ColumnType;
 use crate::{Result, internal};
 
@@ -40,8 +41,8 @@ pub(super) struct DatasetTable {
     /// The storage's name in the engine.
     pub(super) store: ObjectStoreUrl,
     schema: TableSchema,
-    /// For an entry of `files`.
-    reader: Option<Arc<Reader>>,
+    /// For the files that the engine does not read by itself.
+    reader: Option<Arc<dyn ReadWhole>>,
     /// Each with its number of rows, or a guess at it.
     files: Vec<(PartitionedFile, u64)>,
     pub(super) columns: Columns,
@@ -84,6 +85,35 @@ impl DatasetTable {
                 .build(),
             columns: reader.columns.clone(),
             reader: Some(Arc::new(reader)),
+        })
+    }
+
+    /// `number` sets it apart from the step's other inputs.
+    pub(super) async fn of_snapshot(snapshot: Snapshot, number: usize) -> Result<Self> {
+        let snapshot = Arc::new(snapshot);
+        let (columns, row_bytes) = snapshot.sizes().await?;
+        let folded = if snapshot.is_folded { &snapshot.shape.partition_by[..] } else { &[] };
+        let inside = snapshot.fields.iter().filter(|field| !folded.contains(field.name())).cloned();
+        let partitions =
+            folded.iter().filter_map(|name| Some(snapshot.fields.find(name)?.1.clone()));
+        let partitions: Vec<_> = partitions.collect();
+        let file = |part: &crate::table::Part| {
+            let values = part.values.iter().zip(&partitions);
+            let values = values.map(|(value, field)| value.cast_to(field.data_type()));
+            let mut listed = PartitionedFile::new("", part.bytes)
+                .with_partition_values(values.collect::<EngineResult<_>>().map_err(failure)?);
+            listed.object_meta.location = Path::parse(&part.path).map_err(internal)?;
+            Ok((listed, part.rows.unwrap_or((part.bytes + part.logs().1) / row_bytes)))
+        };
+        Ok(Self {
+            storage: snapshot.place.storage.clone(),
+            store: ObjectStoreUrl::parse(format!("lakelift://table-{number}")).map_err(failure)?,
+            files: snapshot.parts.iter().map(file).collect::<Result<_>>()?,
+            schema: TableSchema::builder(Arc::new(Schema::new(inside.collect::<Vec<_>>())))
+                .with_table_partition_cols(partitions)
+                .build(),
+            columns,
+            reader: Some(Arc::new(Parts::new(snapshot))),
         })
     }
 
@@ -237,17 +267,6 @@ impl DatasetTable {
 fn statistics(schema: &Schema, files: &[(PartitionedFile, u64)]) -> Statistics {
     let rows = files.iter().map(|(_, rows)| *rows as usize).sum();
     Statistics::new_unknown(schema).with_num_rows(Precision::Inexact(rows))
-}
-
-fn unreadable(url: &str, error: ParquetError) -> Failure {
-    match &error {
-        ParquetError::External(cause) if let Some(failure) = cause.downcast_ref::<Failure>() => {
-            failure.clone()
-        }
-        _ => Reason::InputUnreadable.because(format!(
-            "{url}: it is damaged ({error}). Replace it, or run the step that made it with --again"
-        )),
-    }
 }
 
 #[async_trait]

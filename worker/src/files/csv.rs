@@ -119,18 +119,23 @@ impl<'a> Rows<'a> {
         Ok(found)
     }
 
-    /// The place in this file of each of the dataset's columns.
+    /// The place in this file of each of the dataset's columns. An incremental entry's older files
+    /// may lack some.
     fn places<'n>(
         &self,
         all: impl Iterator<Item = &'n String> + Clone,
-    ) -> Result<Vec<usize>, Fault> {
-        let places: Option<Vec<_>> =
+        spec: &task::Files,
+    ) -> Result<Vec<Option<usize>>, Fault> {
+        let places: Vec<_> =
             all.clone().map(|name| self.names.iter().position(|own| own == name)).collect();
-        places.filter(|places| places.len() == self.names.len()).ok_or_else(|| {
+        let found = places.iter().flatten().count();
+        let fits = found == self.names.len() && (found == places.len() || spec.is_incremental);
+        fits.then_some(places).ok_or_else(|| {
             let all: Vec<_> = all.map(String::as_str).collect();
             format!(
-                "its columns are {}, and the first file's {}. Narrow the url",
+                "its columns are {}, and the {} file's {}. Narrow the url",
                 self.names.join(", "),
+                super::leading(spec),
                 all.join(", ")
             )
         })
@@ -179,18 +184,19 @@ impl Sampler {
         if self.0.is_empty() {
             self.0 = rows.names.iter().map(|name| (name.clone(), Guess::default())).collect();
         }
-        let places = rows.places(self.0.iter().map(|(name, _)| name))?;
+        let places = rows.places(self.0.iter().map(|(name, _)| name), spec)?;
         while seen.rows < spec.sample_rows && rows.next(&mut row)? {
             (seen.rows, seen.bytes) = (seen.rows + 1, seen.bytes + row.as_slice().len() as u64);
             for ((_, guess), &place) in self.0.iter_mut().zip(&places) {
-                guess.add(&row[place], Spelling::of(spec));
+                guess.add(place.map_or("", |place| &row[place]), Spelling::of(spec));
             }
         }
         Ok(())
     }
 
-    pub(super) fn fields(self, spec: &task::Files) -> Result<Fields, Fault> {
+    pub(super) fn fields(self, spec: &task::Files, known: &Fields) -> Result<Fields, Fault> {
         let typed = |(name, guess): (String, Guess)| match spec.column_types.get(&name) {
+            None if let Some((_, known)) = known.find(&name) => Ok(known.clone()),
             None if guess.unsettled() == Some(Unsettled::Number) => Err(format!(
                 "column `{name}` seems to hold numbers with a comma. Set `decimalMark` to \",\" if a fraction follows it, or make it a string in columnTypes"
             )),
@@ -215,7 +221,7 @@ pub(super) fn read(
     if rows.names.is_empty() {
         return Ok(());
     }
-    let places = rows.places(all.iter().map(|field| field.name()))?;
+    let places = rows.places(all.iter().map(|field| field.name()), spec)?;
     let mut row = StringRecord::new();
     loop {
         // The batch's fields, end to end.
@@ -228,9 +234,10 @@ pub(super) fn read(
             lines.push(rows.line);
         }
         let column = |field: &arrow_schema::FieldRef| {
-            let place = all.find(field.name()).map_or(0, |(index, _)| places[index]);
-            let texts = (0..lines.len())
-                .map(|row| Some(&cells[row * all.len() + place]).filter(|text| !text.is_empty()));
+            let place = all.find(field.name()).and_then(|(index, _)| places[index]);
+            let texts = (0..lines.len()).map(|row| {
+                Some(&cells[row * rows.names.len() + place?]).filter(|text| !text.is_empty())
+            });
             parse(texts, field, spec).map_err(|(row, fault)| {
                 format!("line {}: column `{}` {fault}", lines[row], field.name())
             })

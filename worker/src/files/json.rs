@@ -144,7 +144,7 @@ fn settled(data_type: &DataType) -> DataType {
 }
 
 #[derive(Default)]
-pub(super) struct Sampler(Fields);
+pub(super) struct Sampler(pub(super) Fields);
 
 impl Sampler {
     pub(super) fn add(

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use arrow_array::ArrayRef;
+use arrow_array::{ArrayRef, BooleanArray};
 use arrow_schema::Fields;
 use futures::TryStreamExt;
 use glob::{MatchOptions, Pattern};
@@ -16,8 +16,8 @@ use object_store::{ObjectMeta, ObjectStoreExt};
 use super::types::{Guess, engine_type, parse};
 use super::{Fault, field};
 use crate::output::hive;
-use crate::storage::Storage;
-use crate::{Context, Result};
+use crate::storage::{Storage, folders};
+use crate::{Context, Result, internal};
 
 pub(crate) struct Listing {
     /// In the order of their names.
@@ -32,8 +32,18 @@ pub(crate) struct Partitions {
 }
 
 impl Listing {
+    pub(super) fn retain(&mut self, is_kept: impl FnMut(&ObjectMeta) -> bool) -> Result<()> {
+        let kept: BooleanArray = self.files.iter().map(is_kept).map(Some).collect();
+        let mut flags = kept.values().iter();
+        self.files.retain(|_| flags.next() == Some(true));
+        for values in &mut self.partitions.values {
+            *values = arrow_select::filter::filter(values, &kept).map_err(internal)?;
+        }
+        Ok(())
+    }
+
     /// Changes when any file is added, removed or written again.
-    pub(crate) fn version(&self) -> String {
+    pub(super) fn version(&self) -> String {
         let mark = |file: &ObjectMeta| {
             let tag = file.e_tag.clone().unwrap_or_else(|| file.last_modified.to_rfc3339());
             (file.location.to_string(), file.size, tag)
@@ -42,14 +52,26 @@ impl Listing {
     }
 }
 
-pub(super) async fn list(spec: &task::Files, context: &Context) -> Result<(Storage, Listing)> {
-    let refuse =
-        |fault: Fault| Reason::InputUnreadable.because(format!("files `{}`: {fault}", spec.name));
+/// The storage that an entry's url is in, and the rest of the url.
+pub(crate) fn locate(spec: &task::Files, context: &Context) -> Result<(Storage, String)> {
     let mut location = spec.location.clone();
     let (Store::Folder(path) | Store::Bucket { prefix: path, .. }) = &mut location.store;
     let (root, rest) = split(path);
     *path = root;
-    let storage = Storage::open(&location, context)?;
+    Ok((Storage::open(&location, context)?, rest))
+}
+
+/// A file's name as the manifest leads to it, wherever the manifest or the bucket is.
+pub(super) fn lasting_name(spec: &task::Files, file: &ObjectMeta) -> String {
+    let (Store::Folder(path) | Store::Bucket { prefix: path, .. }) = &spec.location.store;
+    let name = format!("{}/{}", split(path).0, file.location);
+    name.split('/').filter(|own| !matches!(*own, "" | ".")).collect::<Vec<_>>().join("/")
+}
+
+pub(super) async fn list(spec: &task::Files, context: &Context) -> Result<(Storage, Listing)> {
+    let refuse =
+        |fault: Fault| Reason::InputUnreadable.because(format!("files `{}`: {fault}", spec.name));
+    let (storage, rest) = locate(spec, context)?;
     let is_pattern = rest.contains(['*', '?']);
     let pattern = Pattern::new(&rest.replace('[', "[[]"))
         .map_err(|error| refuse(format!("the url is no pattern: {}", error.msg)))?;
@@ -102,10 +124,6 @@ fn split(path: &str) -> (String, String) {
         Some(slash) => (path[..slash.max(1)].into(), path[slash + 1..].into()),
         None => (String::new(), path.into()),
     }
-}
-
-fn folders(path: &str) -> impl Iterator<Item = &str> {
-    path.match_indices('/').map(|(slash, _)| &path[..slash])
 }
 
 fn partitions(paths: &[String], spec: &task::Files) -> Result<Partitions, Fault> {

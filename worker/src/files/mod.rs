@@ -6,6 +6,7 @@ mod json;
 mod listing;
 mod parquet;
 mod quotes;
+mod seen;
 mod spelling;
 mod text;
 mod types;
@@ -22,11 +23,13 @@ use lakelift_crds::spec::FileFormat;
 use lakelift_crds::task;
 use object_store::ObjectMeta;
 
+use crate::engine::ReadWhole;
 use crate::engine::sizes::{ColumnSize, Columns};
 use crate::storage::Storage;
 use crate::{Context, Result, internal};
 use blocks::Blocks;
-pub(crate) use listing::Listing;
+pub(crate) use listing::{Listing, locate};
+pub(crate) use seen::Seen;
 
 /// What is wrong inside a file, and the mend. The caller names the file.
 type Fault = String;
@@ -56,16 +59,34 @@ struct Sample {
 }
 
 impl Reader {
-    pub(crate) async fn open(spec: &task::Files, context: &Context) -> Result<(Self, Listing)> {
-        let (storage, listing) = listing::list(spec, context).await?;
+    /// Gives the files that are not in `seen`, and adds them to it. The version is of all the files.
+    pub(crate) async fn open(
+        spec: &task::Files,
+        mut seen: Option<&mut Seen>,
+        context: &Context,
+    ) -> Result<(Self, Listing, String)> {
+        let (storage, mut listing) = listing::list(spec, context).await?;
+        let (version, mut sampled, mut known) =
+            (listing.version(), listing.files.clone(), Fields::empty());
+        if let Some(seen) = &mut seen {
+            seen.sift(&mut listing, spec, context)?;
+            // The last file has the newest columns.
+            let all = if listing.files.is_empty() {
+                &sampled[sampled.len() - 1..]
+            } else {
+                &listing.files
+            };
+            (sampled, known) = (all.iter().rev().cloned().collect(), seen.columns()?);
+        }
         let sample = match spec.format {
-            FileFormat::Parquet => parquet::sample(&storage, &listing.files).await?,
             FileFormat::Csv | FileFormat::Json => {
-                let (spec, storage, files) = (spec.clone(), storage.clone(), listing.files.clone());
-                tokio::task::spawn_blocking(move || sample_text(&spec, &storage, files))
-                    .await
-                    .map_err(internal)??
+                let (own, storage) = (spec.clone(), storage.clone());
+                let sample = move || sample_text(&own, &storage, sampled, &known);
+                let sample = tokio::task::spawn_blocking(sample).await.map_err(internal)??;
+                seen.map_or(Ok(()), |seen| seen.remember(&sample.fields))?;
+                sample
             }
+            _ => parquet::sample(&storage, &sampled, spec).await?,
         };
         let Sample { fields, stored_row_bytes, columns } = sample;
         let typed = fields.iter().filter(|_| spec.format != FileFormat::Parquet);
@@ -88,22 +109,30 @@ impl Reader {
             )));
         }
         let stored_row_bytes = stored_row_bytes.max(1);
-        Ok((Self { spec: spec.clone(), storage, fields, stored_row_bytes, columns }, listing))
+        Ok((
+            Self { spec: spec.clone(), storage, fields, stored_row_bytes, columns },
+            listing,
+            version,
+        ))
+    }
+}
+
+impl ReadWhole for Reader {
+    fn name(&self) -> &str {
+        &self.spec.name
     }
 
     /// Large Parquet files are left to the engine, which skips the parts that it does not need.
-    pub(crate) fn takes(&self, file: &ObjectMeta) -> bool {
+    fn takes(&self, file: &ObjectMeta) -> bool {
         self.spec.format != FileFormat::Parquet || file.size <= blocks::SIZE
     }
 
-    /// Blocks until the files are read, or `sink` wants no more. It gets each file's place, and
-    /// batches of `schema`, which has some of `self.fields`.
-    pub(crate) fn read(
+    fn read(
         &self,
         files: &[ObjectMeta],
         schema: &SchemaRef,
         batch_rows: usize,
-        mut sink: impl FnMut(usize, RecordBatch) -> Result<bool>,
+        sink: &mut dyn FnMut(usize, RecordBatch) -> Result<bool>,
     ) -> Result<()> {
         let mut blocks = Blocks::new(&self.storage, files.to_vec())?;
         for (place, file) in files.iter().enumerate() {
@@ -116,9 +145,9 @@ impl Reader {
             };
             let (spec, all, chosen) = (&self.spec, &self.fields, schema.fields());
             with_file(&self.storage, &mut blocks, file, |bytes| match spec.format {
-                FileFormat::Parquet => parquet::read(bytes, all, chosen, batch_rows, sink),
                 FileFormat::Csv => csv::read(bytes, spec, all, chosen, batch_rows, sink),
                 FileFormat::Json => json::read(bytes, spec, all, chosen, batch_rows, sink),
+                _ => parquet::read(bytes, spec, all, chosen, batch_rows, sink),
             })?;
             if !wanted? {
                 break;
@@ -128,9 +157,17 @@ impl Reader {
     }
 }
 
-fn sample_text(spec: &task::Files, storage: &Storage, files: Vec<ObjectMeta>) -> Result<Sample> {
+/// The columns in `known` keep the types that an earlier run guessed.
+fn sample_text(
+    spec: &task::Files,
+    storage: &Storage,
+    files: Vec<ObjectMeta>,
+    known: &Fields,
+) -> Result<Sample> {
+    let known = known.iter().filter(|field| !spec.column_types.contains_key(field.name()));
+    let known: Fields = known.cloned().collect();
     let mut blocks = Blocks::new(storage, files.clone())?;
-    let (mut csv, mut json) = (csv::Sampler::default(), json::Sampler::default());
+    let (mut csv, mut json) = (csv::Sampler::default(), json::Sampler(known.clone()));
     let mut seen = text::Seen::default();
     for file in &files {
         with_file(storage, &mut blocks, file, |bytes| match spec.format {
@@ -141,7 +178,8 @@ fn sample_text(spec: &task::Files, storage: &Storage, files: Vec<ObjectMeta>) ->
             break;
         }
     }
-    let fields = if spec.format == FileFormat::Csv { csv.fields(spec) } else { json.fields(spec) };
+    let fields =
+        if spec.format == FileFormat::Csv { csv.fields(spec, &known) } else { json.fields(spec) };
     let fields = fields.and_then(|fields| match fields.is_empty() {
         true => Err("they are empty, so their columns are not known".into()),
         false => Ok(fields),
@@ -180,10 +218,9 @@ fn unreadable(storage: &Storage, file: &ObjectMeta, fault: &str) -> Failure {
     Reason::InputUnreadable.because(format!("{}: {fault}", storage.url(file.location.as_ref())))
 }
 
-impl std::fmt::Debug for Reader {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.spec.name)
-    }
+/// Which file gives an entry its columns.
+fn leading(spec: &task::Files) -> &'static str {
+    if spec.is_incremental { "last" } else { "first" }
 }
 
 /// For the types of a dataset's columns, which are all nullable.

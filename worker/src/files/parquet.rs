@@ -3,30 +3,33 @@
 use std::io::Read;
 use std::sync::Arc;
 
-use arrow_schema::{Fields, TimeUnit};
+use arrow_schema::Fields;
 use bytes::Bytes;
-use datafusion::datasource::file_format::parquet::Int96Coercer;
 use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::report::Failure;
+use lakelift_crds::task;
 use object_store::ObjectMeta;
 use parquet::arrow::ProjectionMask;
-use parquet::arrow::arrow_reader::{
-    ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
-};
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::arrow::async_reader::AsyncFileReader;
 use parquet::errors::ParquetError;
-use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::metadata::ParquetMetaDataReader;
 
 use super::text::fault;
 use super::{Fault, Sample, Sink, blocks, field, unreadable};
 use crate::engine::sizes;
-use crate::output::StoredFile;
+use crate::output::{StoredFile, with_types};
 use crate::storage::{CONCURRENCY, Storage};
+use crate::table::schema::widens;
 use crate::{Result, internal};
 
 /// Takes the columns from the first file. The large files are checked against them here, because
 /// the engine would fill in what one lacks.
-pub(super) async fn sample(storage: &Storage, files: &[ObjectMeta]) -> Result<Sample> {
+pub(super) async fn sample(
+    storage: &Storage,
+    files: &[ObjectMeta],
+    spec: &task::Files,
+) -> Result<Sample> {
     let footer = async |file: ObjectMeta| {
         let mut stored = StoredFile {
             storage: storage.clone(),
@@ -56,7 +59,7 @@ pub(super) async fn sample(storage: &Storage, files: &[ObjectMeta]) -> Result<Sa
             stored_row_bytes: u64::MAX,
             columns: Default::default(),
         });
-        agree(own, &sample.fields).map_err(|fault| unreadable(storage, &file, &fault))?;
+        agree(own, &sample.fields, spec).map_err(|fault| unreadable(storage, &file, &fault))?;
         sample.stored_row_bytes = sample.stored_row_bytes.min(file.size / rows);
         for (name, size) in sizes::of_footer(footer.metadata()) {
             let known = sample.columns.entry(name).or_insert(size);
@@ -67,28 +70,22 @@ pub(super) async fn sample(storage: &Storage, files: &[ObjectMeta]) -> Result<Sa
     sample.ok_or_else(|| internal("a dataset has no file"))
 }
 
-/// Spark's own timestamps are read as microseconds, because nanoseconds wrap after 2262.
-fn with_types(metadata: Arc<ParquetMetaData>) -> Result<ArrowReaderMetadata, ParquetError> {
-    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
-    let plain = ArrowReaderMetadata::try_new(metadata.clone(), options.clone())?;
-    match Int96Coercer::new(plain.parquet_schema(), plain.schema(), &TimeUnit::Microsecond).coerce()
-    {
-        Some(schema) => {
-            ArrowReaderMetadata::try_new(metadata, options.with_schema(Arc::new(schema)))
-        }
-        None => Ok(plain),
-    }
-}
-
 fn damaged(error: impl std::fmt::Display) -> Fault {
     format!("it is damaged or no Parquet ({error}). Replace it, narrow the url, or set `format`")
 }
 
-fn agree(own: &Fields, all: &Fields) -> Result<(), Fault> {
+/// An incremental entry's older files may lack columns, or have narrower ones.
+fn agree(own: &Fields, all: &Fields, spec: &task::Files) -> Result<(), Fault> {
     let show = |fields: &Fields, name: &str| {
         fields.find(name).map_or("missing".into(), |(_, field)| field.data_type().to_string())
     };
     let differs = |name: &&String| match (own.find(name), all.find(name)) {
+        (None, Some(_)) if spec.is_incremental => false,
+        (Some((_, own)), Some((_, last)))
+            if spec.is_incremental && widens(own.data_type(), last.data_type()) =>
+        {
+            false
+        }
         (Some((_, own)), Some((_, first))) => {
             !own.data_type().equals_datatype(first.data_type())
                 || own.data_type().is_nested() && names(own.data_type()) != names(first.data_type())
@@ -97,9 +94,10 @@ fn agree(own: &Fields, all: &Fields) -> Result<(), Fault> {
     };
     match own.iter().chain(all).map(|field| field.name()).find(differs) {
         Some(name) => Err(format!(
-            "column `{name}` is {} here, and {} in the first file. Read them as two datasets, and join those with UNION ALL",
+            "column `{name}` is {} here, and {} in the {} file. Read them as two datasets, and join those with UNION ALL",
             show(own, name),
-            show(all, name)
+            show(all, name),
+            super::leading(spec)
         )),
         None => Ok(()),
     }
@@ -120,6 +118,7 @@ fn names(data_type: &arrow_schema::DataType) -> Vec<&str> {
 /// Reads a small file from memory.
 pub(super) fn read(
     file: &mut dyn Read,
+    spec: &task::Files,
     all: &Fields,
     chosen: &Fields,
     batch_rows: usize,
@@ -130,7 +129,7 @@ pub(super) fn read(
     let bytes = Bytes::from(bytes);
     let footer = ParquetMetaDataReader::new().parse_and_finish(&bytes);
     let footer = footer.map(Arc::new).and_then(with_types).map_err(damaged)?;
-    agree(footer.schema().fields(), all)?;
+    agree(footer.schema().fields(), all, spec)?;
     let places = chosen.iter().filter_map(|field| footer.schema().index_of(field.name()).ok());
     let mask = ProjectionMask::roots(footer.parquet_schema(), places);
     let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, footer);
@@ -138,8 +137,9 @@ pub(super) fn read(
         builder.with_projection(mask).with_batch_size(batch_rows).build().map_err(damaged)?
     {
         let batch = batch.map_err(damaged)?;
-        let column = |field: &arrow_schema::FieldRef| {
-            arrow_cast::cast(&batch[field.name().as_str()], field.data_type())
+        let column = |field: &arrow_schema::FieldRef| match batch.column_by_name(field.name()) {
+            Some(column) => arrow_cast::cast(column, field.data_type()),
+            None => Ok(arrow_array::new_null_array(field.data_type(), batch.num_rows())),
         };
         if !sink(
             batch.num_rows(),

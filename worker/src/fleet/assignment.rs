@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::derive::Part;
 use crate::dump::Lease;
 use crate::history::{Journal, Usage};
-use crate::ledger::Loan;
+use crate::ledger::{Loan, Position};
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Assignment {
@@ -21,9 +21,10 @@ pub(crate) enum Work {
     /// Stops all earlier work, and is answered then.
     Greet,
     Dump(Lease),
-    /// `input` is the digest of what the driver found the step to read.
+    /// `input` is the digest of what the driver found the step to read, from `position` on.
     Derive {
         input: String,
+        position: Position,
         part: Part,
     },
 }

@@ -122,13 +122,14 @@ impl Executor<'_> {
         match (work, &task.work) {
             (Work::Greet, _) => Answer::of(()),
             (Work::Dump(lease), task::Work::Dump(dump)) => {
-                let dump = Dump::new(task, dump, context)?;
+                let dump = Dump::new(task, dump, context, lease.bases.clone())?;
                 let units =
                     dump.read_lease(lease, storage, names.into(), &mut self.catalog).await?;
                 Answer::of(units)
             }
-            (Work::Derive { input, part }, task::Work::Derive(derivation)) => {
-                let derive = self.helper.derive(task, derivation, context, storage, &input);
+            (Work::Derive { input, position, part }, task::Work::Derive(derivation)) => {
+                let derive =
+                    self.helper.derive(task, derivation, context, storage, &input, position);
                 let derive = context.unless_stopped(derive).await?;
                 self.helper.perform(&derive, part, names.into(), ready).await
             }

@@ -4,10 +4,15 @@
 //! that it replaces finds its own next number taken. Claims are never deleted, so that stays true
 //! however long the replaced run sleeps.
 
+mod landing;
 mod names;
 mod publish;
 mod record;
+mod standing;
 mod state;
+mod tables;
+
+use std::collections::HashSet;
 
 use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::report::{Failure, Reason};
@@ -16,10 +21,11 @@ use serde::Deserialize;
 use crate::storage::{CONCURRENCY, OWN_FOLDER, Storage, file_name};
 use crate::{Meter, Result, internal};
 pub(crate) use names::{Loan, Names};
-pub(crate) use publish::Standing;
 pub(crate) use record::{DataFile, FORMAT, PartitionColumn, Unit, Version, files};
 use record::{Entry, Record};
-use state::State;
+pub(crate) use standing::Standing;
+pub(crate) use state::State;
+pub(crate) use tables::{Intent, Kept, Mark, Operation, Position, Proposal, Rewrite, Shape};
 
 /// How soon a replaced run notices, and so stops its work.
 const CLAIM_CHECK: std::time::Duration = std::time::Duration::from_secs(2);
@@ -29,18 +35,32 @@ pub(crate) fn buckets_folder(step: &str) -> String {
     format!("{OWN_FOLDER}/buckets/{step}")
 }
 
+/// Where a verb writes the rows for a dataset's folder, if they are yet to be brought into it.
+pub(crate) fn changes_folder(folder: &str) -> String {
+    format!("{OWN_FOLDER}/changes/{folder}")
+}
+
+/// Where the files are that a step's positions name.
+pub(crate) fn positions_folder(step: &str) -> String {
+    format!("{OWN_FOLDER}/positions/{step}")
+}
+
 pub(crate) struct Ledger {
     storage: Storage,
     meter: Meter,
     step: String,
-    id: String,
+    pub(crate) id: String,
     writer: String,
     /// The number of the last record.
     last: u64,
     /// The number of this run's claim.
     claim: Option<u64>,
+    /// Made at the claim, so that all who ask for names count on from one another.
+    names: Option<Names>,
     /// The records that the next `Published` makes needless.
     prunable: Vec<u64>,
+    /// The published files that were found missing or changed.
+    damaged: HashSet<String>,
     pub(crate) state: State,
 }
 
@@ -57,7 +77,9 @@ impl Ledger {
                 writer: format!("{:016x}", fastrand::u64(..)),
                 last: 0,
                 claim: None,
+                names: None,
                 prunable: Vec::new(),
+                damaged: HashSet::new(),
                 state: State::default(),
             };
             match ledger.replay().await? {
@@ -142,8 +164,12 @@ impl Ledger {
         if self.has_moved().await? {
             return Err(self.replaced());
         }
-        self.claim = Some(self.last);
+        (self.claim, self.names) = (Some(self.last), Some(Names::new(&self.id, self.last)));
         Ok(true)
+    }
+
+    pub(crate) fn is_claimed(&self) -> bool {
+        self.claim.is_some()
     }
 
     /// Fails if another run has taken over.
@@ -212,7 +238,7 @@ impl Ledger {
 
     /// Names for this run's files and units.
     pub(crate) fn names(&self) -> Names {
-        Names::new(&self.id, self.claim.unwrap_or(self.last))
+        self.names.clone().unwrap_or_else(|| Names::new(&self.id, self.last))
     }
 
     async fn append(&mut self, record: Record) -> Result<()> {

@@ -56,11 +56,23 @@ impl Names {
         format!("{claim}-{borrower}{}", self.units.fetch_add(1, Ordering::Relaxed))
     }
 
+    /// A Hudi write token: three numbers that Java takes as `int`s.
+    #[cfg(feature = "hudi")]
+    pub(crate) fn token(&self) -> String {
+        let number = self.files.fetch_add(1, Ordering::Relaxed);
+        format!("{}{}-{number}", self.token_start(), self.of.claim)
+    }
+
+    fn token_start(&self) -> String {
+        format!("{}-", u32::from_str_radix(&self.of.ledger, 16).unwrap_or(0) >> 1)
+    }
+
     /// Whether this run or an earlier one of the same ledger named the file.
     pub(super) fn is_ours(&self, name: &str) -> bool {
         let claim = || {
-            let rest = name.strip_prefix("part-")?.strip_prefix(&*self.of.ledger)?;
-            rest.strip_prefix('-')?.split_once('-')?.0.parse::<u64>().ok()
+            let (plain, token) = (format!("part-{}-", self.of.ledger), self.token_start());
+            let in_token = || name.split('_').skip(1).find_map(|word| word.strip_prefix(&token));
+            name.strip_prefix(&plain).or_else(in_token)?.split_once('-')?.0.parse::<u64>().ok()
         };
         claim().is_some_and(|claim| claim <= self.of.claim)
     }

@@ -1,73 +1,22 @@
 //! Swaps a step's folder from one version to the next, so that a crash at any point can be mended.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashSet};
 
-use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::report::{Failure, Reason};
+use lakelift_crds::spec::Format;
 
 use super::names::BUCKETS;
 use super::record::{DataFile, Record, Unit, Version};
 use super::state::{Pending, Stage};
-use super::{Ledger, files};
+use super::{Kept, Ledger, Standing, files};
 use crate::Result;
 use crate::backoff::backoff;
 use crate::storage::{CONCURRENCY, Unplaced, file_name};
 
 const MARKER: &str = "_SUCCESS";
 
-/// How the step's folder compares with the ledger.
-pub(crate) enum Standing {
-    /// Every published file and marker is there, and nothing else.
-    Whole,
-    /// Only markers are missing.
-    Unmarked,
-    /// This published file is missing or has another size.
-    Damaged(String),
-    /// It holds files that the ledger does not list.
-    Foreign(Failure),
-}
-
 impl Ledger {
-    pub(crate) async fn inspect(&self) -> Result<Standing> {
-        let folders = self.own_folders();
-        let listings = try_join_all(folders.iter().map(|folder| self.storage.list(folder))).await?;
-        let present: HashMap<_, _> = listings.into_iter().flatten().collect();
-        let published = self.state.published_units();
-        let mut known: HashSet<String> = paths(published).chain(markers(published)).collect();
-        if self.is_swapping() {
-            let pending = self.state.pending_units();
-            known.extend(paths(pending).chain(markers(pending)));
-        }
-        // Readers skip dot files, and consoles make empty objects to stand for folders.
-        let harmless = |path: &str, size: u64| {
-            let is_folder = || {
-                folders.iter().any(|own| own == path)
-                    || known.iter().any(|known| known.starts_with(&format!("{path}/")))
-            };
-            file_name(path).starts_with('.') || size == 0 && is_folder()
-        };
-        let foreign =
-            present.iter().filter(|(p, size)| !known.contains(*p) && !harmless(p, **size));
-        let foreign: BTreeSet<_> = foreign.map(|(path, _)| path).collect();
-        if let Some(first) = foreign.first() {
-            let others = match foreign.len() - 1 {
-                0 => String::new(),
-                more => format!(" and {more} more"),
-            };
-            return Ok(Standing::Foreign(Reason::ForeignFiles.because(format!(
-                "{} holds files that Lakelift did not write: {first}{others}. Nothing was \
-                 changed. Move them away, or choose another storage.url or step name",
-                self.storage.url(&self.step)
-            ))));
-        }
-        Ok(match files(published).find(|file| present.get(&file.path) != Some(&file.bytes)) {
-            Some(file) => Standing::Damaged(self.storage.url(&file.path)),
-            None if markers(published).all(|path| present.contains_key(&path)) => Standing::Whole,
-            None => Standing::Unmarked,
-        })
-    }
-
     /// Whether a swap has begun and not ended.
     pub(crate) fn is_swapping(&self) -> bool {
         self.state.stage().is_some_and(|stage| stage != Stage::Working)
@@ -75,39 +24,56 @@ impl Ledger {
 
     /// Makes the finished units the published version.
     pub(crate) async fn publish(&mut self, schedule_time: Option<jiff::Timestamp>) -> Result<()> {
+        self.check_finished(Format::Parquet).await?;
+        self.swap(schedule_time, Vec::new(), Vec::new()).await
+    }
+
+    /// Fails if anything has happened to the claim, the folder or the staged files meanwhile.
+    pub(super) async fn check_finished(&mut self, format: Format) -> Result<()> {
         self.check_claim().await?;
-        if let Standing::Foreign(refusal) = self.inspect().await? {
+        if let Standing::Foreign(refusal) = self.inspect(format).await? {
             self.check_claim().await?;
             return Err(refusal);
         }
-        let lost = self.forget_lost().await?;
-        if lost == 0 {
-            self.append(Record::Committed { schedule_time }).await?;
-            if self.finish_swap().await? {
-                return Ok(());
-            }
-        }
-        Err(Reason::StorageUnavailable.because(format!(
+        if self.forget_lost().await? == 0 { Ok(()) } else { Err(self.vanished()) }
+    }
+
+    /// Publishes the finished units, and these besides.
+    pub(crate) async fn swap(
+        &mut self,
+        schedule_time: Option<jiff::Timestamp>,
+        units: Vec<Unit>,
+        tables: Vec<Kept>,
+    ) -> Result<()> {
+        self.append(Record::Committed { schedule_time, units, tables }).await?;
+        if self.finish_swap().await? { Ok(()) } else { Err(self.vanished()) }
+    }
+
+    pub(crate) fn vanished(&self) -> Failure {
+        Reason::StorageUnavailable.because(format!(
             "staged files for {} vanished before they were published, and the last version \
              stays. If the bucket aborts unfinished uploads, allow them longer than the step \
              takes. Then run again",
             self.storage.url(&self.step)
-        )))
+        ))
+    }
+
+    /// Puts the files that are staged in place. `false` means that some are lost.
+    pub(crate) async fn place(&self, files: impl Iterator<Item = &DataFile>) -> Result<bool> {
+        let staged = |file: &DataFile| Some((file.path.clone(), file.staged.clone()?, file.bytes));
+        let files: Vec<_> = files.filter_map(staged).collect();
+        let place = async |(path, staged, bytes): (String, _, _)| {
+            self.storage.place(&path, &staged, bytes).await
+        };
+        let placed = futures::stream::iter(files).map(place).buffer_unordered(CONCURRENCY);
+        placed.try_fold(true, async |all, placed| Ok(all && placed)).await
     }
 
     /// Takes a swap from wherever it stopped to its end. `false` means that it was undone.
     pub(crate) async fn finish_swap(&mut self) -> Result<bool> {
         if self.state.stage() == Some(Stage::Committed) {
             self.storage.delete(markers(self.state.published_units()).collect()).await?;
-            let place = async |file: DataFile| {
-                self.storage.place(&file.path, &file.staged.unwrap_or_default(), file.bytes).await
-            };
-            let new = futures::stream::iter(
-                files(self.state.pending_units()).cloned().collect::<Vec<_>>(),
-            );
-            let placed: Vec<bool> =
-                new.map(place).buffer_unordered(CONCURRENCY).try_collect().await?;
-            let all_placed = placed.into_iter().all(|placed| placed);
+            let all_placed = self.place(files(self.state.pending_units())).await?;
             self.advance(if all_placed { Record::Placed } else { Record::RolledBack }).await?;
         }
         let Some(mut pending) = self.state.pending.clone() else { return Ok(true) };
@@ -115,13 +81,19 @@ impl Ledger {
             self.undo(&pending.units).await?;
             return Ok(false);
         }
-        self.storage.delete(paths(self.state.published_units()).collect()).await?;
+        let staying: HashSet<_> = paths(&pending.units).collect();
+        let old = paths(self.state.published_units()).filter(|path| !staying.contains(path));
+        self.storage.delete(old.collect()).await?;
         self.mark(&pending.units).await?;
         pending.units.iter_mut().flat_map(|unit| &mut unit.files).for_each(|f| f.staged = None);
-        let id = format!("{}-{}", self.id, self.last + 1);
-        let Pending { identity, schedule_time, units, .. } = pending;
-        self.settle(Version { id, identity, schedule_time, units }).await?;
+        let Pending { identity, schedule_time, units, tables, .. } = pending;
+        self.settle(Version { id: self.version_id(), identity, schedule_time, units }, tables)
+            .await?;
         Ok(true)
+    }
+
+    pub(super) fn version_id(&self) -> String {
+        format!("{}-{}", self.id, self.last + 1)
     }
 
     /// A run that was replaced in mid-swap may have removed its successor's markers, or written
@@ -156,7 +128,8 @@ impl Ledger {
             Some(Unplaced { path: file.path.clone(), id: file.staged.clone()?.id })
         };
         self.storage.discard(files(units).filter_map(unplaced).collect()).await?;
-        self.storage.delete(paths(units).collect()).await?;
+        let new = files(units).filter(|file| file.staged.is_some());
+        self.storage.delete(new.map(|file| file.path.clone()).collect()).await?;
         self.mark(self.state.published_units()).await?;
         self.advance(Record::Dropped { units: units.iter().map(|unit| unit.id.clone()).collect() })
             .await
@@ -166,11 +139,11 @@ impl Ledger {
     pub(crate) async fn keep_published(&mut self) -> Result<()> {
         let Some(version) = self.state.published.clone() else { return Ok(()) };
         self.mark(&version.units).await?;
-        self.settle(version).await
+        self.settle(version, self.state.tables.values().cloned().collect()).await
     }
 
-    async fn settle(&mut self, version: Version) -> Result<()> {
-        self.advance(Record::Published { version }).await?;
+    pub(super) async fn settle(&mut self, version: Version, tables: Vec<Kept>) -> Result<()> {
+        self.advance(Record::Published { version, tables }).await?;
         if let Err(failure) = self.prune().await {
             self.meter.warn(format!("old ledger records remain: {failure}"));
         }
@@ -227,10 +200,13 @@ impl Ledger {
             return;
         }
         let names = self.names();
-        let kept = files(self.state.pending_units()).map(|file| &file.path).chain(still_open);
+        let rewritten = self.state.rewrites().iter().flat_map(|rewrite| &rewrite.files);
+        let proposed = self.state.proposals.iter().flat_map(|proposal| &proposal.files);
+        let kept = files(self.state.pending_units()).chain(rewritten).chain(proposed);
+        let kept = kept.map(|file| &file.path).chain(still_open);
         let kept: HashSet<_> = kept.map(|path| file_name(path)).collect();
         let is_stray = |name: &str| names.is_ours(name) && !kept.contains(name);
-        for folder in self.own_folders() {
+        for folder in self.own_folders().into_iter().chain(self.side_folders()) {
             if let Err(failure) = self.storage.sweep(&folder, is_stray).await {
                 return self.meter.warn(format!("unfinished files may remain: {failure}"));
             }
@@ -238,11 +214,11 @@ impl Ledger {
     }
 }
 
-fn paths(units: &[Unit]) -> impl Iterator<Item = String> {
+pub(super) fn paths(units: &[Unit]) -> impl Iterator<Item = String> {
     files(units).map(|file| file.path.clone())
 }
 
-fn markers(units: &[Unit]) -> impl Iterator<Item = String> {
+pub(super) fn markers(units: &[Unit]) -> impl Iterator<Item = String> {
     let folders: BTreeSet<_> = units.iter().map(|unit| &unit.folder).collect();
     folders.into_iter().map(|folder| format!("{folder}/{MARKER}"))
 }

@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use lakelift_crds::ValueType;
 use serde::{Deserialize, Serialize};
 
+use super::tables::{Intent, Kept, Proposal, Rewrite};
 use crate::storage::Staged;
 
 /// The format of ledger records and run records that this release writes, and the newest it reads.
@@ -30,22 +31,62 @@ pub(super) enum Record {
     /// A run takes over the step.
     Claimed,
     /// Work on a version begins. Units finished for another identity no longer count.
-    Started { identity: String },
+    Started {
+        identity: String,
+    },
     /// These units' files are whole and staged.
-    Finished { units: Vec<Unit> },
+    Finished {
+        units: Vec<Unit>,
+    },
     /// These units must be done again.
-    Dropped { units: Vec<String> },
+    Dropped {
+        units: Vec<String>,
+    },
+    /// What is to become of the verb's rows, for the datasets that are not simply swapped.
+    Intended {
+        intents: Vec<Intent>,
+    },
+    /// The verb has given all its rows, and no run needs its source again.
+    Gathered(Gathered),
+    Rewritten(Rewrite),
+    /// These commits are about to be tried. A crash rolls each forward, unless it is overtaken.
+    Proposed {
+        proposals: Vec<Proposal>,
+    },
+    /// These tables are as they say. The other proposals are withdrawn, and leave this litter.
+    Landed {
+        tables: Vec<Kept>,
+        litter: Vec<String>,
+    },
+    /// The version in the making is given up.
+    Abandoned,
     /// The finished units are the next version. From here a crash rolls forward.
     Committed {
         #[serde(rename = "scheduleTime", default, skip_serializing_if = "Option::is_none")]
         schedule_time: Option<Timestamp>,
+        /// Part of it too: what stays of the last version, and what was rewritten.
+        #[serde(default, skip_serializing_if = "is_default")]
+        units: Vec<Unit>,
+        #[serde(default, skip_serializing_if = "is_default")]
+        tables: Vec<Kept>,
     },
     /// The new files are in place, so the old ones may go.
     Placed,
     /// A staged file was lost before the new files were all in place. The old version stays.
     RolledBack,
     /// The folder holds exactly this version. No earlier record matters any more.
-    Published { version: Version },
+    Published {
+        version: Version,
+        #[serde(default, skip_serializing_if = "is_default")]
+        tables: Vec<Kept>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Gathered {
+    pub(crate) since: Timestamp,
+    pub(crate) schedule_time: Option<Timestamp>,
 }
 
 /// A published state of a step's datasets.
@@ -57,6 +98,7 @@ pub(crate) struct Version {
     /// The slot of the schedule that it was made for.
     #[serde(rename = "scheduleTime", default, skip_serializing_if = "Option::is_none")]
     pub(crate) schedule_time: Option<Timestamp>,
+    /// None for Delta and Hudi, whose own logs list their files.
     pub(crate) units: Vec<Unit>,
 }
 
@@ -94,7 +136,7 @@ pub(crate) struct PartitionColumn {
     pub(crate) value_type: ValueType,
 }
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 

@@ -8,14 +8,16 @@ use arrow_array::RecordBatch;
 use arrow_schema::{DataType, FieldRef, Schema};
 use futures::future::try_join_all;
 use lakelift_crds::ValueType;
+use lakelift_crds::quantity::MIB;
 use lakelift_crds::report::Reason;
 use lakelift_crds::spec::Compression;
+use lakelift_crds::task::Output;
 
 use super::groups::{Group, Grouper, Layout};
 use super::types::lake_field;
-use super::{Closing, Format, ParquetFile};
+use super::{Closing, Encoder, Format, GROUP_ROWS, ParquetFile};
 use crate::ledger::{Names, PartitionColumn, Unit};
-use crate::storage::Uploader;
+use crate::storage::{Storage, Uploader};
 use crate::{Result, internal};
 
 /// What all the datasets of a step share.
@@ -28,6 +30,42 @@ pub(crate) struct Target {
     pub(crate) group_bytes: u64,
     /// What an unfinished row group may take.
     pub(crate) memory: u64,
+}
+
+impl Target {
+    /// For a process that also runs the engine, and encodes in so many lanes.
+    pub(crate) fn new(
+        storage: &Storage,
+        names: Names,
+        output: &Output,
+        usable: u64,
+        lanes: usize,
+    ) -> Self {
+        // Each lane has one row group in hand, and may have two waiting.
+        let (memory, file_bytes) =
+            ((usable / 8 / lanes as u64).min(64 * MIB), output.target_file_size);
+        Self {
+            uploader: Uploader::new(storage.clone(), file_bytes, (usable / 24).min(256 * MIB)),
+            names,
+            compression: output.compression,
+            file_bytes,
+            group_bytes: (memory / 2).min(file_bytes / 8),
+            memory,
+        }
+    }
+
+    /// Whether a row group should end.
+    pub(crate) fn is_filled_by(&self, encoder: &Encoder) -> bool {
+        encoder.bytes() >= self.group_bytes
+            || encoder.memory() >= self.memory
+            || encoder.rows() >= GROUP_ROWS
+    }
+
+    /// How many of a batch's rows to encode at a time, so that a file can end near its size.
+    pub(crate) fn stride(&self, batch: &RecordBatch) -> usize {
+        let size = batch.get_array_memory_size().max(1) as u64;
+        (batch.num_rows() as u64 * self.group_bytes / size).max(1) as usize
+    }
 }
 
 pub(crate) struct DatasetWriter {
@@ -48,36 +86,8 @@ impl DatasetWriter {
         schema: &Schema,
         partition_by: &[String],
     ) -> Result<Self> {
-        let fields =
-            schema.fields().iter().map(|field| lake_field(field)).collect::<Result<Vec<_>>>()?;
-        let wrong = |message: String| Reason::QueryFailed.because(message);
-        for (index, field) in fields.iter().enumerate() {
-            if fields[..index].iter().any(|earlier| earlier.name() == field.name()) {
-                return Err(wrong(format!(
-                    "two columns are named `{}`. Give one another name",
-                    field.name()
-                )));
-            }
-        }
-        let partitioned: Vec<_> = partition_by
-            .iter()
-            .map(|name| schema.index_of(name).map_err(internal))
-            .collect::<Result<_>>()?;
-        let stored = (0..fields.len()).filter(|index| !partitioned.contains(index));
-        let stored: Vec<_> = stored.map(|index| fields[index].clone()).collect();
-        if fields.is_empty() {
-            return Err(wrong("the query has no column. Start it with SELECT".into()));
-        }
-        if stored.is_empty() {
-            return Err(wrong(
-                "output.partitionBy takes every column, and a file needs one. Partition by fewer"
-                    .into(),
-            ));
-        }
-        let partition_by = partitioned
-            .iter()
-            .map(|&index| partition_column(&fields[index]))
-            .collect::<Result<_>>()?;
+        let Columns { fields, stored, partitioned, partition_by } =
+            check_columns(schema, partition_by)?;
         let unit = Unit {
             id: target.names.unit(),
             dataset,
@@ -157,6 +167,48 @@ impl DatasetWriter {
         self.unit.set_aside = true;
         self
     }
+}
+
+/// A result's columns, as a dataset has them.
+pub(crate) struct Columns {
+    fields: Vec<FieldRef>,
+    /// Those inside the files.
+    stored: Vec<FieldRef>,
+    /// The places of the others.
+    partitioned: Vec<usize>,
+    pub(crate) partition_by: Vec<PartitionColumn>,
+}
+
+pub(crate) fn check_columns(schema: &Schema, partition_by: &[String]) -> Result<Columns> {
+    let fields =
+        schema.fields().iter().map(|field| lake_field(field)).collect::<Result<Vec<_>>>()?;
+    let wrong = |message: String| Reason::QueryFailed.because(message);
+    for (index, field) in fields.iter().enumerate() {
+        if fields[..index].iter().any(|earlier| earlier.name() == field.name()) {
+            return Err(wrong(format!(
+                "two columns are named `{}`. Give one another name",
+                field.name()
+            )));
+        }
+    }
+    let partitioned: Vec<_> = partition_by
+        .iter()
+        .map(|name| schema.index_of(name).map_err(internal))
+        .collect::<Result<_>>()?;
+    let stored = (0..fields.len()).filter(|index| !partitioned.contains(index));
+    let stored: Vec<_> = stored.map(|index| fields[index].clone()).collect();
+    if fields.is_empty() {
+        return Err(wrong("the query has no column. Start it with SELECT".into()));
+    }
+    if stored.is_empty() {
+        return Err(wrong(
+            "output.partitionBy takes every column, and a file needs one. Partition by fewer"
+                .into(),
+        ));
+    }
+    let partition_by =
+        partitioned.iter().map(|&index| partition_column(&fields[index])).collect::<Result<_>>()?;
+    Ok(Columns { fields, stored, partitioned, partition_by })
 }
 
 fn partition_column(field: &FieldRef) -> Result<PartitionColumn> {

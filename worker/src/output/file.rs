@@ -59,12 +59,12 @@ impl ParquetFile {
         full.push(filling.freeze());
         self.upload.write(full).await?;
         let uploaded = self.upload.finish().await?;
-        Ok(async move {
-            let Uploaded { path, bytes, xxh3, staged } = uploaded.await?;
-            Ok(DataFile { path, rows, bytes, xxh3: format!("{xxh3:016x}"), staged: Some(staged) })
-        }
-        .boxed())
+        Ok(async move { Ok(data_file(uploaded.await?, rows)) }.boxed())
     }
+}
+
+pub(crate) fn data_file(Uploaded { path, bytes, xxh3, staged }: Uploaded, rows: u64) -> DataFile {
+    DataFile { path, rows, bytes, xxh3: format!("{xxh3:016x}"), staged: Some(staged) }
 }
 
 /// Collects the writer's output in blocks, so that nothing large is ever reallocated.

@@ -8,7 +8,7 @@ use arrow_schema::FieldRef;
 use futures::{Stream, TryStreamExt};
 
 use super::types::exactly;
-use super::{Encoder, Format, GROUP_ROWS, RowGroup, Target, hive};
+use super::{Encoder, Format, RowGroup, Target, hive};
 use crate::{Result, internal};
 
 /// What all the rows of a dataset have in common.
@@ -67,15 +67,13 @@ impl Grouper {
         let columns = batch.columns().iter().zip(&layout.fields);
         let columns = columns.map(|(column, field)| exactly(column, field));
         let columns = columns.collect::<Result<Vec<_>>>()?;
-        let (rows, size) = (batch.num_rows(), batch.get_array_memory_size() as u64);
+        let (rows, step) = (batch.num_rows(), layout.target.stride(&batch));
         drop(batch);
         let keys: Vec<_> = layout.partitioned.iter().map(|&index| columns[index].clone()).collect();
         let runs = match keys.is_empty() {
             true => std::iter::once(0..rows).collect(),
             false => arrow_ord::partition::partition(&keys).map_err(internal)?.ranges(),
         };
-        // No more at a time than a row group holds, so that a file can end near its target.
-        let step = (rows as u64 * layout.target.group_bytes / size.max(1)).max(1) as usize;
         for run in runs.into_iter().filter(|run| !run.is_empty()) {
             let folder = layout.folder_of(&keys, run.start)?;
             if self.open.as_ref().is_some_and(|(open, _)| *open != folder) {
@@ -104,10 +102,7 @@ impl Grouper {
         };
         let (encoder, target) = (&mut self.open.insert(open).1, &self.layout.target);
         encoder.write(rows, columns).await?;
-        let is_full = encoder.bytes() >= target.group_bytes
-            || encoder.memory() >= target.memory
-            || encoder.rows() >= GROUP_ROWS;
-        if is_full { self.end().await } else { Ok(None) }
+        if target.is_filled_by(encoder) { self.end().await } else { Ok(None) }
     }
 
     pub(super) async fn end(&mut self) -> Result<Option<Group>> {

@@ -1,5 +1,7 @@
 //! Parquet files, made from row groups that many sessions encode side by side.
 
+#[cfg(feature = "hudi")]
+mod avro;
 mod column;
 mod dataset;
 mod encoder;
@@ -21,12 +23,12 @@ use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder};
 use parquet::schema::types::SchemaDescriptor;
 
 use crate::{Result, internal};
-pub(crate) use dataset::{DatasetWriter, Target};
+pub(crate) use dataset::{DatasetWriter, Target, check_columns};
 pub(crate) use encoder::{Encoder, RowGroup};
-pub(crate) use file::{Closing, ParquetFile};
+pub(crate) use file::{Closing, ParquetFile, data_file};
 pub(crate) use groups::Group;
-pub(crate) use read::{StoredFile, widest_rows};
-pub(crate) use types::lake_field;
+pub(crate) use read::{StoredFile, unreadable, widest_rows, with_types};
+pub(crate) use types::{exactly, lake_field};
 
 /// Readers skip by row group, so one stays at about this many rows however well it compresses.
 pub(crate) const GROUP_ROWS: u64 = 1 << 20;

@@ -3,11 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use arrow_schema::TimeUnit;
 use bytes::Bytes;
+use datafusion::datasource::file_format::parquet::Int96Coercer;
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use lakelift_crds::report::{Failure, Reason};
 use parquet::arrow::ParquetRecordBatchStreamBuilder;
-use parquet::arrow::arrow_reader::ArrowReaderOptions;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions};
 use parquet::arrow::async_reader::AsyncFileReader;
 use parquet::errors::{ParquetError, Result};
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
@@ -15,6 +18,7 @@ use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use crate::storage::Storage;
 
 /// A failure of the store is an `External` error that holds a `Failure`.
+#[derive(Clone)]
 pub(crate) struct StoredFile {
     pub(crate) storage: Storage,
     pub(crate) path: String,
@@ -26,6 +30,30 @@ impl StoredFile {
     pub(crate) async fn open(self) -> Result<ParquetRecordBatchStreamBuilder<Self>> {
         let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
         ParquetRecordBatchStreamBuilder::new_with_options(self, options).await
+    }
+}
+
+/// Spark's own timestamps are read as microseconds, because nanoseconds wrap after 2262.
+pub(crate) fn with_types(metadata: Arc<ParquetMetaData>) -> Result<ArrowReaderMetadata> {
+    let options = ArrowReaderOptions::new().with_skip_arrow_metadata(true);
+    let plain = ArrowReaderMetadata::try_new(metadata.clone(), options.clone())?;
+    match Int96Coercer::new(plain.parquet_schema(), plain.schema(), &TimeUnit::Microsecond).coerce()
+    {
+        Some(schema) => {
+            ArrowReaderMetadata::try_new(metadata, options.with_schema(Arc::new(schema)))
+        }
+        None => Ok(plain),
+    }
+}
+
+pub(crate) fn unreadable(url: &str, error: ParquetError) -> Failure {
+    match &error {
+        ParquetError::External(cause) if let Some(failure) = cause.downcast_ref::<Failure>() => {
+            failure.clone()
+        }
+        _ => Reason::InputUnreadable.because(format!(
+            "{url}: it is damaged ({error}). Replace it, or run the step that made it with --again"
+        )),
     }
 }
 

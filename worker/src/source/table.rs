@@ -24,6 +24,11 @@ pub(crate) trait Dialect: Send + Sync {
         format!("{column} IS NULL")
     }
 
+    /// Compares a column of dates or times with a time in UTC, spelt as `2026-12-01 02:00:00.5`.
+    fn compare_time(&self, column: &str, operator: &str, time: &str) -> String {
+        format!("{column} {operator} TIMESTAMP '{time}'")
+    }
+
     /// Whether `(a, b) >= (1, 2)` is understood, and read from an index.
     fn compares_rows(&self) -> bool {
         true
@@ -153,9 +158,22 @@ impl Table {
 
     /// Queries that count the table's rows with no range and no key.
     pub(crate) fn count_sql(&self) -> impl Iterator<Item = String> {
-        self.parts.chunk_by(|a, b| a.from == b.from).map(|parts| {
-            let whole = Part { from: parts[0].from.clone(), ..Part::default() };
-            self.statement("count(*)", &whole, self.filter.as_deref().map(enclose).into_iter())
+        self.total_sql("count(*)".into(), None)
+    }
+
+    /// Queries for a total over the rows that also meet a condition, one for each of its segments.
+    pub(crate) fn total_sql(
+        &self,
+        list: String,
+        condition: Option<String>,
+    ) -> impl Iterator<Item = String> {
+        self.parts.chunk_by(|a, b| a.from == b.from).map(move |parts| {
+            let whole = Part {
+                from: parts[0].from.clone(),
+                condition: condition.clone(),
+                ..Part::default()
+            };
+            self.statement(&list, &whole, self.filter.as_deref().map(enclose).into_iter())
         })
     }
 

@@ -43,12 +43,13 @@ impl Client {
     }
 }
 
+/// Gives the client, and the settings by which another could be made.
 pub(super) fn connect(
     cloud: Cloud,
     bucket: &str,
     storage: &task::Storage,
     context: &Context,
-) -> Result<Client> {
+) -> Result<(Client, Vec<(String, String)>)> {
     let secret = context.secret(storage.secret.as_deref())?;
     let settings = Settings::gather(cloud, storage, secret)?;
     if let Some(name) = storage.options.keys().find(|name| is_credential(name)) {
@@ -84,7 +85,7 @@ pub(super) fn connect(
             store.map(|store| Client::new(store, None))
         }
     };
-    built.map_err(|error| {
+    built.map(|client| (client, settings.resolved())).map_err(|error| {
         let mut cause = error.to_string();
         for (_, value) in secret.iter().flat_map(|secret| secret.iter()).filter(|s| s.1.len() > 8) {
             cause = cause.replace(value, "***");
@@ -174,6 +175,27 @@ impl<'a> Settings<'a> {
         found.map(|(_, url)| url.trim_end_matches('/'))
     }
 
+    /// Each name with the value that wins among all its spellings, so that their order is no matter.
+    fn resolved(&self) -> Vec<(String, String)> {
+        let is_same =
+            |a: &str, b: &str| unprefixed(a) == unprefixed(b) || is_endpoint(a) && is_endpoint(b);
+        let winner = |(name, _): &(String, String)| {
+            let (_, value) = self.all.iter().rfind(|(other, _)| is_same(name, other))?;
+            Some((name.clone(), value.clone()))
+        };
+        let mut all: Vec<_> = self.all.iter().filter_map(winner).collect();
+        if let Some(endpoint) = self.endpoint() {
+            all.retain(|(name, _)| !is_endpoint(name) || unprefixed(name) != name);
+            all.push((self.endpoint_key().into(), endpoint.into()));
+            all.insert(0, ("allow_http".into(), endpoint.starts_with("http://").to_string()));
+        }
+        all
+    }
+
+    fn endpoint_key(&self) -> &'static str {
+        if self.cloud == Cloud::Gcs { "base_url" } else { "endpoint" }
+    }
+
     fn client_options(&self) -> ClientOptions {
         let options = ClientOptions::new()
             .with_allow_http(self.endpoint().is_some_and(|url| url.starts_with("http://")))
@@ -187,7 +209,7 @@ impl<'a> Settings<'a> {
     }
 
     fn apply<B, K: FromStr>(&self, builder: B, set: impl Fn(B, K, String) -> B) -> Result<B> {
-        let endpoint_key = if self.cloud == Cloud::Gcs { "base_url" } else { "endpoint" };
+        let endpoint_key = self.endpoint_key();
         let key = |name: &str| if is_endpoint(name) { endpoint_key } else { name }.parse().ok();
         if let Some(name) = self.options.keys().find(|name| key(&snake_case(name)).is_none()) {
             let hint = did_you_mean(name, USUAL_OPTIONS);
@@ -198,12 +220,13 @@ impl<'a> Settings<'a> {
     }
 }
 
+fn unprefixed(name: &str) -> &str {
+    let prefixes = ["aws_", "azure_storage_", "azure_", "google_"];
+    prefixes.iter().find_map(|prefix| name.strip_prefix(prefix)).unwrap_or(name)
+}
+
 fn is_endpoint(name: &str) -> bool {
-    let name = ["aws_", "azure_storage_", "azure_", "google_"]
-        .iter()
-        .find_map(|prefix| name.strip_prefix(prefix))
-        .unwrap_or(name);
-    matches!(name, "endpoint" | "endpoint_url" | "endpoint_url_s3" | "base_url")
+    matches!(unprefixed(name), "endpoint" | "endpoint_url" | "endpoint_url_s3" | "base_url")
 }
 
 fn is_credential(name: &str) -> bool {

@@ -20,7 +20,7 @@ use lakelift_crds::location::Store;
 use lakelift_crds::task;
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
-use object_store::{Error, ObjectStore};
+use object_store::{Error, ObjectMeta, ObjectStore};
 use serde::{Deserialize, Serialize};
 
 use crate::{Context, Result, internal};
@@ -74,6 +74,9 @@ trait Backend: Send + Sync {
 pub(crate) struct Storage {
     backend: Arc<dyn Backend>,
     url: Arc<str>,
+    /// A bucket's settings, credentials among them.
+    #[cfg_attr(not(feature = "hudi"), expect(dead_code))]
+    settings: Option<Arc<[(String, String)]>>,
 }
 
 impl Storage {
@@ -85,12 +88,13 @@ impl Storage {
                     std::path::absolute(std::path::Path::new(".").join(&context.folder).join(path))
                         .map_err(internal)?;
                 let url = root.display().to_string().trim_end_matches('/').into();
-                Ok(Self { url, backend: Arc::new(folder::Folder::new(root)) })
+                Ok(Self { url, backend: Arc::new(folder::Folder::new(root)), settings: None })
             }
             Store::Bucket { cloud, bucket, prefix } => {
-                let client = client::connect(*cloud, bucket, storage, context)?;
-                let bucket = bucket::Bucket::new(client, parse(prefix)?);
-                Ok(Self { url: storage.store.to_string().into(), backend: Arc::new(bucket) })
+                let (client, settings) = client::connect(*cloud, bucket, storage, context)?;
+                let backend = Arc::new(bucket::Bucket::new(client, parse(prefix)?));
+                let settings = Some(settings.into());
+                Ok(Self { url: storage.store.to_string().into(), backend, settings })
             }
         }
     }
@@ -115,6 +119,43 @@ impl Storage {
     /// For a reader of our files that is not ours.
     pub(crate) fn objects(&self) -> Result<Arc<dyn ObjectStore>> {
         self.explain("open", "", self.backend.objects())
+    }
+
+    /// A folder's URL and the store's settings, for a library that makes a client of its own.
+    #[cfg(feature = "hudi")]
+    pub(crate) fn address(&self, folder: &str) -> Result<(String, &[(String, String)])> {
+        let root = match &self.settings {
+            Some(_) => self.url.splitn(4, '/').take(3).collect::<Vec<_>>().join("/"),
+            None => "file://".into(),
+        };
+        let whole = self.url(folder);
+        let path = match whole.strip_prefix(&root) {
+            Some(key) => key.into(),
+            // The library takes no `..`.
+            None => std::fs::canonicalize(&*self.url)
+                .map_or(whole.clone(), |real| format!("{}/{folder}", real.display())),
+        };
+        let mut url = url::Url::parse(&format!("{root}/")).map_err(internal)?;
+        let mut segments = url.path_segments_mut().map_err(|()| internal("a URL has no path"))?;
+        segments.clear().extend(path.split('/').filter(|name| !name.is_empty()));
+        drop(segments);
+        Ok((url.into(), self.settings.as_deref().unwrap_or_default()))
+    }
+
+    /// The files in a folder itself, in the order of their names.
+    pub(crate) async fn children(&self, folder: &str) -> Result<Vec<ObjectMeta>> {
+        let prefix = parse(folder)?;
+        let listing = async { self.backend.objects()?.list_with_delimiter(Some(&prefix)).await };
+        let listing = self.found("list", folder, listing.await)?;
+        let mut files = listing.map(|listing| listing.objects).unwrap_or_default();
+        files.sort_unstable_by(|a, b| a.location.cmp(&b.location));
+        Ok(files)
+    }
+
+    pub(crate) async fn has(&self, path: &str) -> Result<bool> {
+        let location = parse(path)?;
+        let head = async { self.backend.objects()?.head(&location).await };
+        Ok(self.found("look for", path, head.await)?.is_some())
     }
 
     /// Sends requests of the caller's own. What is not there is `None`.
@@ -235,6 +276,11 @@ async fn persist<T, F: Future<Output = Result<T>>>(request: impl Fn() -> F) -> R
 
 pub(crate) fn file_name(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or(path)
+}
+
+/// The folders that a path is in, outermost first.
+pub(crate) fn folders(path: &str) -> impl Iterator<Item = &str> {
+    path.match_indices('/').map(|(slash, _)| &path[..slash])
 }
 
 /// A name, with its schema if it has one, as one folder that cannot be mistaken for a path, a

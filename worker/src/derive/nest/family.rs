@@ -6,7 +6,6 @@ use arrow_schema::{DataType, Field, Schema, SchemaRef};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::logical_expr::type_coercion::binary::binary_numeric_coercion;
 use lakelift_crds::report::{Failure, Reason};
-use lakelift_crds::sql::LEFTOVER;
 use lakelift_crds::task::{Child, Nest};
 
 use super::child::Shape;
@@ -50,6 +49,16 @@ impl Family {
         self.members.iter().map(|member| member.rows).sum()
     }
 
+    /// The name and the columns of each dataset of rows that are set aside.
+    pub(in crate::derive) fn leftovers<'a>(
+        &'a self,
+        nest: &'a Nest,
+    ) -> impl Iterator<Item = (&'a str, &'a Schema)> {
+        let children = nest.children.iter().zip(&self.shapes);
+        let keeping = children.filter(|(child, _)| child.keeps_leftovers());
+        keeping.map(|(child, shape)| (&*child.name, &*shape.leftover))
+    }
+
     /// One for each child, if it keeps any.
     pub(in crate::derive) fn leftover_writers(
         &self,
@@ -60,7 +69,7 @@ impl Family {
         let (share, whole) = (nest.children.len() as u64, &to.target);
         let (memory, group_bytes) = (whole.memory / share, (whole.group_bytes / share).max(1));
         let writer = |child: &Child, shape: &Shape| {
-            let folder = format!("{}{LEFTOVER}/{}", to.step, folder_name(&[&child.name]));
+            let folder = format!("{}/{}", to.leftovers, folder_name(&[&child.name]));
             let target = Target { memory, group_bytes, ..whole.clone() };
             Ok(DatasetWriter::new(target, child.name.clone(), folder, &shape.leftover, &[])?
                 .set_aside())

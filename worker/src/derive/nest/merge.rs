@@ -7,7 +7,7 @@ use lakelift_crds::report::Reason;
 
 use super::child::Gatherer;
 use super::cursor::Cursor;
-use crate::derive::lanes::Turn;
+use crate::lanes::Turn;
 use crate::{Result, internal};
 
 /// A key with so many rows of one child goes into the journal.

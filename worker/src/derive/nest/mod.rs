@@ -15,12 +15,12 @@ use arrow_array::RecordBatch;
 use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::task::{Child, Nest, Order};
 
-use super::lanes::{Items, Turn, in_order};
 use super::rows::{Destination, write};
 use super::{Derive, usable};
 use crate::engine::{Engine, carried, failure, stream_of};
+use crate::figures::totals;
+use crate::lanes::{Items, Turn, in_order};
 use crate::ledger::Unit;
-use crate::step::totals;
 use crate::{Result, internal};
 use child::{Fate, Gatherer};
 use cursor::Cursor;

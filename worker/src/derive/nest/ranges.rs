@@ -10,9 +10,9 @@ use futures::{StreamExt, TryStreamExt};
 
 use super::family::{Family, Member};
 use super::keys::{Keys, prefix};
-use crate::derive::lanes::{self, Items};
 use crate::engine::buckets::{Bucket, Route, columns_of, picked, scatter};
 use crate::engine::{Engine, Share, failure, stream_of};
+use crate::lanes::{self, Items};
 use crate::{Meter, Result, internal};
 
 /// With so many keys drawn for each, few ranges are half as large again as the mean.

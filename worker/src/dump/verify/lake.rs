@@ -7,7 +7,7 @@ use arrow_array::{ArrayRef, RecordBatch};
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::DataType;
 use futures::TryStreamExt;
-use lakelift_crds::report::Failure;
+use lakelift_crds::report::{Failure, Reason};
 use parquet::errors::ParquetError;
 use twox_hash::XxHash3_64;
 
@@ -18,6 +18,7 @@ use crate::Result;
 use crate::ledger::DataFile;
 use crate::output::{StoredFile, widest_rows};
 use crate::storage::Storage;
+use crate::table::{Part, Snapshot, schema};
 
 const BATCH_BYTES: u64 = 4 << 20;
 const CHECKSUM_BLOCK: u64 = 8 << 20;
@@ -48,6 +49,39 @@ pub(super) async fn digest(
         Ok(Err(error)) => damaged(error.to_string()),
         Err(_) => damaged("its pages cannot be decoded".into()),
     }
+}
+
+/// The same for a part of a table, which may have older columns, deleted rows or logs.
+pub(super) async fn digest_part(
+    snapshot: &Arc<Snapshot>,
+    part: &Part,
+    shape: Arc<Shape>,
+    mut digest: Digest,
+) -> Result<Result<Digest, Unreadable>> {
+    let wanted = schema::held(shape.schema.fields())?;
+    if wanted.iter().any(|field| snapshot.fields.find(field.name()).is_none()) {
+        let words =
+            format!("{}: its columns are not those that the table has now", snapshot.place.url());
+        return Ok(Err(Unreadable { cause: Cause::SourceProbablyChanged, words }));
+    }
+    let (mut batches, url) = (snapshot.rows(part, &wanted), snapshot.place.storage.url(&part.path));
+    let read = tokio::spawn(async move {
+        while let Some(batch) = batches.try_next().await? {
+            let columns = as_planned(&batch, &shape).map_err(crate::internal)?;
+            digest.add(Side::Lake, &shape, &shape.lake_rows(&columns));
+        }
+        Ok::<_, Failure>(digest)
+    });
+    let (cause, words) = match read.await {
+        Ok(Ok(digest)) => return Ok(Ok(digest)),
+        Ok(Err(own)) if own.reason == Reason::InputUnreadable => (Cause::CopyDamaged, own.message),
+        Ok(Err(own)) if own.reason == Reason::Unrepresentable => {
+            (Cause::SourceProbablyChanged, own.message)
+        }
+        Ok(Err(failure)) => return Err(failure),
+        Err(_) => (Cause::CopyDamaged, format!("{url}: its pages cannot be decoded")),
+    };
+    Ok(Err(Unreadable { cause, words }))
 }
 
 async fn read(

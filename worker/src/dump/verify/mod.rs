@@ -25,9 +25,11 @@ use super::resume::{Coverage, unchanged};
 use super::seat::Seat;
 use super::throttle::Throttle;
 use super::{Dump, plan};
-use crate::ledger::{DataFile, Unit};
+use crate::apply::Apply;
+use crate::ledger::{DataFile, Ledger, Unit};
 use crate::source::{Range, Scan, Table};
 use crate::storage::{Storage, file_name};
+use crate::table::Snapshot;
 use crate::{Result, internal};
 use canonical::Shape;
 use digest::{Digest, Side};
@@ -54,6 +56,9 @@ struct Check {
     as_text: Table,
     shape: Arc<Shape>,
     slices: Vec<Slice>,
+    /// The lake's side of the only slice, for a dataset that lives on from run to run.
+    snapshot: Option<Arc<Snapshot>>,
+    has_cursor: bool,
     /// What the rows read so far add up to.
     digest: RefCell<Digest>,
     /// For each slice, the source's sum less the lake's.
@@ -74,8 +79,12 @@ impl Dump<'_> {
     pub(crate) async fn verify(
         &self,
         storage: &Storage,
-        units: &[Unit],
+        ledger: &Ledger,
     ) -> Result<Vec<TableVerdict>> {
+        let (units, apply) = (
+            ledger.state.published_units(),
+            Apply { task: self.task, context: self.context, storage },
+        );
         let mut present = HashMap::<String, Vec<_>>::new();
         for (path, size) in storage.list(&self.task.name).await? {
             // What readers pass over, we do too.
@@ -87,26 +96,34 @@ impl Dump<'_> {
         }
         let sessions = self.spec.connection.max_sessions;
         self.with_seats(sessions, async |seats, budget| {
-            let tables =
-                plan::tables(&mut seats[0], &self.task.name, self.spec, &self.context.meter)
-                    .await?;
+            let (step, meter) = (&self.task.name, &self.context.meter);
+            let (tables, cursors) =
+                plan::tables(&mut seats[0], step, self.spec, meter, |planner, _, whole| {
+                    Ok((whole, planner.rule.cursor.is_some()))
+                })
+                .await?;
             self.context.meter.update(|progress| {
                 progress.rows_estimated = tables.iter().map(|t| t.rows as i64).sum()
             });
-            let mut verdicts = report::only_on_one_side(&tables, units);
+            let mut verdicts = report::only_on_one_side(&tables, &ledger.state);
             let mut by_folder = HashMap::<_, Vec<_>>::new();
             units.iter().for_each(|unit| by_folder.entry(&unit.folder).or_default().push(unit));
-            let check = |table: Table| {
+            let (mut checks, policy) = (Vec::new(), self.spec.on_unrepresentable);
+            for (table, has_cursor) in tables.into_iter().zip(cursors) {
                 let (units, files) =
-                    (by_folder.remove(&table.folder)?, present.remove(&table.folder));
-                Some(Check::new(
-                    table,
-                    &units,
-                    files.unwrap_or_default(),
-                    self.spec.on_unrepresentable,
-                ))
-            };
-            let checks = tables.into_iter().filter_map(check).collect();
+                    (by_folder.remove(&table.folder), present.remove(&table.folder));
+                // No range of the source stands for one file of a dataset that runs have added to.
+                if ledger.state.tables.contains_key(&table.folder) {
+                    let snapshot = apply.base(ledger, &table.folder).await?.map(Arc::new);
+                    checks.push(Check {
+                        snapshot,
+                        has_cursor,
+                        ..Check::new(table, &[], Vec::new(), policy)
+                    });
+                } else if let Some(units) = units {
+                    checks.push(Check::new(table, &units, files.unwrap_or_default(), policy));
+                }
+            }
             let verifier = Verifier {
                 dump: self,
                 storage,
@@ -175,6 +192,8 @@ impl Check {
             balances: RefCell::new(vec![0; slices.len()]),
             open: (0..slices.len()).collect(),
             faults: RefCell::default(),
+            snapshot: None,
+            has_cursor: false,
             table,
             slices,
         }
@@ -267,7 +286,21 @@ impl Verifier<'_> {
                 Ok(())
             },
         );
-        futures::try_join!(source, lake).map(drop)
+        let tables = checks.iter().filter(|check| !check.open.is_empty());
+        let tables = tables.filter_map(|check| Some((check, check.snapshot.as_ref()?)));
+        let parts = tables
+            .flat_map(|(check, own)| own.parts.iter().map(move |part| Ok((check, own, part))));
+        let parts = futures::stream::iter(parts).try_for_each_concurrent(
+            self.budget.sessions.min(self.dump.context.cores),
+            async |(check, snapshot, part)| {
+                match lake::digest_part(snapshot, part, check.shape.clone(), check.blank()).await? {
+                    Ok(digest) => check.add(0, digest),
+                    Err(fault) => check.note(fault.cause, fault.words),
+                }
+                Ok(())
+            },
+        );
+        futures::try_join!(source, async { lake.await.and(parts.await) }).map(drop)
     }
 
     async fn read_range(&self, seat: &mut Seat, check: &Check, range: &Range) -> Result<Digest> {
@@ -336,6 +369,16 @@ impl Verifier<'_> {
 
     /// Asks of each slice that differs whether its files, or else its ranges, have changed.
     async fn find_causes(&self, seats: &mut [Seat], check: &Check) -> Result<()> {
+        if check.snapshot.is_some() || check.has_cursor {
+            let finding = match check.has_cursor {
+                true => {
+                    "a cursor sees no deletes, nor a change that leaves it as it was. A run with output.mode: replace copies the table afresh"
+                }
+                false => "the database or the table may have been written to since the last run",
+            };
+            check.note(Cause::SourceProbablyChanged, finding.into());
+            return Ok(());
+        }
         let mut intact = Vec::new();
         for slice in check.open.iter().map(|&slice| &check.slices[slice]) {
             match lake::damage(self.storage, &slice.recorded, &slice.paths).await? {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use serde::Serialize;
 
 use super::digest::{Digest, Kept};
-use crate::ledger::Unit;
+use crate::ledger::State;
 use crate::source::Table;
 
 const MOST_NAMED: usize = 100;
@@ -120,9 +120,11 @@ impl TableVerdict {
 }
 
 /// The tables that only the database has now, or only the dump.
-pub(super) fn only_on_one_side(tables: &[Table], units: &[Unit]) -> Vec<TableVerdict> {
+pub(super) fn only_on_one_side(tables: &[Table], state: &State) -> Vec<TableVerdict> {
     let now: BTreeSet<_> = tables.iter().map(|table| (&table.folder, &table.name)).collect();
-    let then: BTreeSet<_> = units.iter().map(|unit| (&unit.folder, &unit.dataset)).collect();
+    let plain = state.published_units().iter().map(|unit| (&unit.folder, &unit.dataset));
+    let kept = state.tables.values().map(|table| (&table.folder, &table.dataset));
+    let then: BTreeSet<_> = plain.chain(kept).collect();
     let verdict = |table: &(&String, &String)| TableVerdict {
         name: table.1.clone(),
         cause: Some(Cause::SourceChanged),

@@ -60,12 +60,9 @@ impl PhysicalExtensionCodec for Codec {
     ) -> Result<Plan> {
         let node = match serde_json::from_slice(sent).map_err(|error| carried(internal(error)))? {
             Sent::Write => inputs.first().map(|input| Write::above(input.clone(), self.0.clone())),
-            Sent::WholeFiles { table, groups, columns } => self
-                .0
-                .inputs
-                .tables()
-                .nth(table)
-                .and_then(|(_, table)| table.scan_of(&groups, &columns)),
+            Sent::WholeFiles { table, groups, columns } => {
+                self.0.inputs.tables().nth(table).and_then(|table| table.scan_of(&groups, &columns))
+            }
         };
         node.ok_or_else(|| internal_datafusion_err!("a plan names what this executor lacks"))
     }
@@ -73,8 +70,8 @@ impl PhysicalExtensionCodec for Codec {
 
 impl Codec {
     fn places_of(&self, scan: &WholeFiles) -> Option<Sent> {
-        let (place, (_, table)) =
-            self.0.inputs.tables().enumerate().find(|(_, (_, own))| own.is_read_by(scan))?;
+        let (place, table) =
+            self.0.inputs.tables().enumerate().find(|(_, own)| own.is_read_by(scan))?;
         let files: HashMap<_, _> = table.locations().zip(0..).collect();
         let group = |group: &datafusion::datasource::physical_plan::FileGroup| {
             group.iter().map(|file| files.get(&file.object_meta.location).copied()).collect()

@@ -65,6 +65,11 @@ impl Dialect for Sql {
         }
     }
 
+    /// Times are text, in many spellings. One that SQLite cannot read passes.
+    fn compare_time(&self, column: &str, operator: &str, time: &str) -> String {
+        format!("coalesce(julianday({column}) {operator} julianday('{time}'), 1)")
+    }
+
     fn hint(&self, from: &str, index: &str) -> Option<(String, String)> {
         Some((String::new(), format!("{from} INDEXED BY {}", self.quote(index))))
     }

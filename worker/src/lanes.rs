@@ -9,10 +9,10 @@ use tokio::sync::{mpsc, watch};
 
 use crate::{Result, internal};
 
-pub(super) type Items<T> = BoxStream<'static, Result<T>>;
+pub(crate) type Items<T> = BoxStream<'static, Result<T>>;
 
 /// Starts a stream now, and lets it run two items ahead. It stops when the result is dropped.
-pub(super) fn ahead<T: Send + 'static>(mut items: Items<T>) -> Items<T> {
+pub(crate) fn ahead<T: Send + 'static>(mut items: Items<T>) -> Items<T> {
     let (sender, mut receiver) = mpsc::channel(1);
     let task = SpawnedTask::spawn(async move {
         while let Some(item) = items.next().await {
@@ -30,26 +30,26 @@ pub(super) fn ahead<T: Send + 'static>(mut items: Items<T>) -> Items<T> {
 }
 
 /// The items of all the streams, as they come.
-pub(super) fn mixed<T: Send + 'static>(streams: impl IntoIterator<Item = Items<T>>) -> Items<T> {
+pub(crate) fn mixed<T: Send + 'static>(streams: impl IntoIterator<Item = Items<T>>) -> Items<T> {
     futures::stream::select_all(streams.into_iter().map(ahead)).boxed()
 }
 
 /// Tells a stream when all those before it have been used up.
 #[derive(Clone)]
-pub(super) struct Turn {
+pub(crate) struct Turn {
     own: usize,
     first: watch::Receiver<usize>,
 }
 
 impl Turn {
-    pub(super) async fn come(&mut self) {
+    pub(crate) async fn come(&mut self) {
         // With no sender left, the stream is about to be dropped.
         let _ = self.first.wait_for(|first| *first >= self.own).await;
     }
 }
 
 /// The items of one stream after another, with `lanes` of the streams under way.
-pub(super) fn in_order<S: Send, T: Send + 'static>(
+pub(crate) fn in_order<S: Send, T: Send + 'static>(
     sources: Vec<S>,
     lanes: usize,
     start: impl Fn(S, Turn) -> Items<T> + Send,
