@@ -175,6 +175,13 @@ spec:
                 items:
                   description: Files that `sql` and `nest` steps read as one dataset.
                   properties:
+                    asOf:
+                      description: |-
+                        For `delta` and `hudi`: the version to read, or a time as `2026-12-01T02:00:00Z`. Default:
+                        the newest.
+                      maxLength: 32
+                      nullable: true
+                      x-kubernetes-int-or-string: true
                     columnTypes:
                       additionalProperties:
                         type: string
@@ -202,14 +209,22 @@ spec:
                       nullable: true
                       type: string
                     format:
-                      description: "`parquet`, `csv`, or `json` with one object on each line. Default: `parquet`."
+                      description: "`parquet`, `csv`, `json` with one object on each line, `delta` or `hudi`. Default: `parquet`."
                       enum:
                       - parquet
                       - csv
                       - json
+                      - delta
+                      - hudi
                       - null
                       nullable: true
                       type: string
+                    incremental:
+                      description: |-
+                        A step that appends or merges reads only the files that it has not seen before, or of a
+                        `delta` or `hudi` table the changes since the version that it last read.
+                      nullable: true
+                      type: boolean
                     name:
                       description: The dataset's name, spelt as a step's is.
                       maxLength: 63
@@ -239,6 +254,13 @@ spec:
                       required:
                       - name
                       type: object
+                    since:
+                      description: |-
+                        For `delta` and `hudi`: reads only what has changed since this version or time, with
+                        `insert` or `delete` in the column `_change_type`. An update is one of each.
+                      maxLength: 32
+                      nullable: true
+                      x-kubernetes-int-or-string: true
                     skipLines:
                       description: "For CSV: how many lines stand above the header."
                       format: int64
@@ -1494,6 +1516,12 @@ spec:
                                   `decimal(P,S)`, `string`, `binary`, `date`, `timestamp` or `timestamptz`. No value is
                                   rounded to fit; see `onUnrepresentable`.
                                 type: object
+                              cursor:
+                                description: |-
+                                  A time or an integer that grows whenever a row is written. Later runs read only the rows in
+                                  which it is newer or NULL, and merge them by `key`. A cursor cannot see deletes.
+                                nullable: true
+                                type: string
                               excludeColumns:
                                 description: Columns that are never read.
                                 items:
@@ -1503,6 +1531,18 @@ spec:
                                 description: The index that range queries are told to use, where the database takes hints.
                                 nullable: true
                                 type: string
+                              key:
+                                description: "The columns by which rows are merged. Default: `output.key`, or else the primary key."
+                                items:
+                                  type: string
+                                type: array
+                              lookBack:
+                                description: |-
+                                  How far before the last run's greatest `cursor` a run starts, for transactions that commit
+                                  late. Default: `1h` for a time, and 10000 for an integer.
+                                maxLength: 32
+                                nullable: true
+                                x-kubernetes-int-or-string: true
                               name:
                                 description: |-
                                   `TABLE` or `SCHEMA.TABLE`, unquoted, with `*` for any run of characters and `?` for one.
@@ -1678,6 +1718,14 @@ spec:
                       description: How the files are written.
                       nullable: true
                       properties:
+                        compactAfter:
+                          description: |-
+                            For `delta` and `hudi`: how many small files in a partition, or commits with merge-on-read
+                            logs, make a run compact them. Default: 5.
+                          format: int64
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
                         compression:
                           description: "The Parquet codec: `snappy`, `zstd`, `gzip`, `lz4` or `none`. Default: `snappy`."
                           enum:
@@ -1689,11 +1737,60 @@ spec:
                           - null
                           nullable: true
                           type: string
+                        deleteWhen:
+                          description: "For `merge`: a condition in SQL, as `op = 'D'`. A row that meets it deletes its key."
+                          maxLength: 4096
+                          nullable: true
+                          type: string
+                        format:
+                          description: "`parquet`, `delta` or `hudi`. Default: `parquet`."
+                          enum:
+                          - parquet
+                          - delta
+                          - hudi
+                          - null
+                          nullable: true
+                          type: string
+                        key:
+                          description: "For `merge`, and for `hudi`: the columns that name a row. Default: a dumped table's primary key."
+                          items:
+                            type: string
+                          type: array
+                        latestBy:
+                          description: |-
+                            For `merge`: of two rows for one key, the one that is greater in these columns wins. Without
+                            it a later run wins, and one run may not change a key twice.
+                          items:
+                            type: string
+                          type: array
+                        mode:
+                          description: |-
+                            What a run does with the rows that are there: `replace` them, `append` to them, or `merge`
+                            by `key`. Default: `replace`, except that a dumped table with a `cursor` is merged.
+                          enum:
+                          - replace
+                          - append
+                          - merge
+                          - null
+                          nullable: true
+                          type: string
                         partitionBy:
                           description: "For `sql` and `nest`: columns whose values become Hive folders, as `region=Asia/`."
                           items:
                             type: string
                           type: array
+                        rememberDeletes:
+                          description: |-
+                            With `latestBy` and `deleteWhen`: for how long a deleted key is remembered, so that an older
+                            change cannot bring its row back. Default: `7d`.
+                          nullable: true
+                          type: string
+                        retention:
+                          description: |-
+                            For `delta` and `hudi`: for how long a version can be read and restored once it has been
+                            superseded. The first run after that deletes its files. Default: `7d`.
+                          nullable: true
+                          type: string
                         sortBy:
                           description: |-
                             For `sql` and `nest`: the order of rows within each partition, as `id` or `placed_at desc`.
@@ -1701,6 +1798,14 @@ spec:
                           items:
                             type: string
                           type: array
+                        tableType:
+                          description: "For `hudi`: `copyOnWrite` or `mergeOnRead`. Default: `copyOnWrite`."
+                          enum:
+                          - copyOnWrite
+                          - mergeOnRead
+                          - null
+                          nullable: true
+                          type: string
                         targetFileSize:
                           description: |-
                             The size that files come near, whatever the number of sessions. From 64Ki to 64Gi.

@@ -30,19 +30,25 @@ def generate(folder: Path, scale: float) -> Path:
     return folder / "lineitem.csv"
 
 
-def checker(csv: Path) -> Callable[[Path], None]:
-    """Compares a count, and a hash of every value, with the generator's own output."""
+def types() -> dict[str, str]:
     with duckdb.connect() as connection:
         connection.execute(TABLE)
-        types = {
-            name: kind for name, kind, *_ in connection.execute("DESCRIBE lineitem").fetchall()
-        }
+        return {name: kind for name, kind, *_ in connection.execute("DESCRIBE lineitem").fetchall()}
 
-    def digest(source: str) -> Any:
-        values = ", ".join(f"{name}::{kind}" for name, kind in types.items())
-        return duckdb.execute(f"SELECT count(*), sum(hash({values})) FROM {source}").fetchall()
 
-    expected = digest(f"read_csv('{csv}', header = true, columns = {types})")
+def generated(csv: Path) -> str:
+    return f"read_csv('{csv}', header = true, columns = {types()})"
+
+
+def digest(source: str) -> Any:
+    """A count, and a hash of every value."""
+    values = ", ".join(f"{name}::{kind}" for name, kind in types().items())
+    return duckdb.execute(f"SELECT count(*), sum(hash({values})) FROM {source}").fetchall()
+
+
+def checker(csv: Path) -> Callable[[Path], None]:
+    """Compares a folder's Parquet with the generator's own output."""
+    expected = digest(generated(csv))
 
     def check(folder: Path) -> None:
         assert digest(f"read_parquet('{folder}/**/*.parquet')") == expected, f"{folder} is wrong"

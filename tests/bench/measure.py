@@ -28,6 +28,8 @@ class Contestant:
     # A slow peer may sit the later rounds out.
     most_rounds: int = 1000
     environment: dict[str, str] = field(default_factory=dict)
+    # Fills the folder before the clock starts.
+    prepare: Check | None = None
     seconds: list[float] = field(default_factory=list)
     peak_mib: float = 0
     # That of any one process.
@@ -37,6 +39,8 @@ class Contestant:
     def run(self, folder: Path) -> None:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir()
+        if self.prepare:
+            self.prepare(folder)
         os.sync()
         log = folder.with_suffix(".log")
         options: dict[str, Any] = {"cwd": folder, "env": clean_environment(**self.environment)}

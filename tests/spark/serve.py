@@ -51,7 +51,8 @@ def main() -> None:
         try:
             peer.send((plain(eval(expression, {"spark": spark, **names})), None))
         except Exception:
-            peer.send((None, traceback.format_exc()[:4000]))
+            lines = traceback.format_exc().splitlines()
+            peer.send((None, "\n".join(own[:500] for own in lines if not own.startswith("\t"))))
     spark.stop()
 
 

@@ -178,3 +178,48 @@ fn an_unknown_field_deep_in_one_of_kubernetes_types_is_refused() {
     );
     assert!(read(json!({"affinity": {"nodeAfinity": {}}})).unwrap_err().contains("`nodeAffinity`"));
 }
+
+#[test]
+fn output_fields_that_do_not_go_together_are_refused() {
+    let merge = |more: Value| {
+        let mut output = json!({"format": "delta", "mode": "merge"});
+        output.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+        output
+    };
+    for (output, words) in [
+        (json!({"mode": "merge"}), "output.mode: plain Parquet has no commits"),
+        (json!({"key": ["id"]}), "output.key: it applies only with `mode: merge`"),
+        (json!({"retention": "1d"}), "output.retention: it applies only with `format: delta`"),
+        (merge(json!({"tableType": "mergeOnRead"})), "only with `format: hudi`"),
+        (merge(json!({"retention": "soon"})), "write it as `10m`, `36h` or `7d`"),
+        (merge(json!({"retention": "-1d"})), "`-1d` is not a duration"),
+        (merge(json!({"rememberDeletes": "1d"})), "only with latestBy and deleteWhen"),
+        (merge(json!({"key": ["id", "id"]})), "output.key: name each column once"),
+        (merge(json!({"deleteWhen": "true ORDER BY 1"})), "output.deleteWhen: sql parser error"),
+        (merge(json!({"deleteWhen": "id IN (SELECT id FROM x)"})), "only the row's own columns"),
+    ] {
+        let problems = with("/steps/0/output", output).unwrap_err();
+        assert!(problems.contains(words), "{problems}");
+    }
+    let keyless = json!([{"name": "a", "sql": "SELECT 1", "output": merge(json!({}))}]);
+    assert!(with("/steps", keyless).unwrap_err().contains("a merge needs the columns"));
+}
+
+#[test]
+fn only_a_table_has_versions() {
+    for (entry, words) in [
+        (json!({"name": "a", "url": "a", "asOf": 3}), "asOf: only `format: delta`"),
+        (json!({"name": "a", "url": "a", "format": "hudi", "since": "2026-01-01"}), "its zone"),
+        (json!({"name": "a", "url": "a/*", "format": "delta"}), "with no wildcard"),
+    ] {
+        let problems = with("/files", json!([entry])).unwrap_err();
+        assert!(problems.contains(words), "{problems}");
+    }
+}
+
+#[test]
+fn how_a_table_is_looked_after_is_no_part_of_a_definition() {
+    let tended = json!({"format": "delta", "retention": "1d", "compactAfter": 2});
+    let plain = definition("/steps/0/output", json!({"format": "delta"}));
+    assert_eq!(definition("/steps/0/output", tended), plain);
+}

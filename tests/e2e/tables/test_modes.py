@@ -7,7 +7,7 @@ from harness.changes import Changes
 from harness.tables import by_id, data_files
 
 TYPES = """SELECT 1::bigint AS id, true AS yes, 2::smallint AS small, 1.5::real AS single, 'NaN'::float8 AS "not",
-    -12345.678::numeric(9,3) AS short, 1234567890123456789012345678.9::numeric(38,2) AS long, '한😀'::text AS words,
+    -12345.678::numeric(9,3) AS short, 1234567890123456789012345678.9::numeric(38,2) AS wide, '한😀'::text AS words,
     '\\x00ff'::bytea AS bytes, date '1600-01-01' AS day, timestamp '2026-01-02 03:04:05.678901' AS local,
     timestamptz '1969-12-31 23:59:59.999999+00' AS instant, ARRAY[1, NULL, 3]::smallint[] AS list"""
 
@@ -41,7 +41,7 @@ def test_every_type_reads_in_spark_as_it_does_from_plain_parquet(db, project, ki
         table = project.lake.root / "raw/t"
         table_spark.view("ours", table)
         options = {"hoodie.compact.inline": "true", "hoodie.compact.inline.max.delta.commits": "1"}
-        options["hoodie.metadata.enable"] = "false"
+        options |= {"hoodie.metadata.enable": "false", "hoodie.table.name": "raw_t"}
         table_spark.write_hudi(table, "SELECT * FROM ours WHERE id = 2", **options)
         assert repr(sorted(table_spark.read(table), key=lambda row: row["id"])) == repr(plain)
         assert project.run("--again").steps["raw"]["datasets"][0]["changes"]["updated"] == 1
