@@ -107,6 +107,9 @@ fn check_fit(output: &spec::Output, work: Option<&Work>, step: &str, problems: &
 
 /// Without what only says how a table is looked after: editing that must not append rows again.
 pub(super) fn defining(output: &Option<spec::Output>) -> Option<spec::Output> {
-    let output = output.clone()?;
+    let mut output = output.clone()?;
+    if output.mode.is_some_and(|mode| mode != Mode::Replace) {
+        (output.target_file_size, output.compression) = (None, None);
+    }
     Some(spec::Output { retention: None, compact_after: None, remember_deletes: None, ..output })
 }

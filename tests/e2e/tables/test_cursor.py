@@ -234,3 +234,14 @@ def test_executors_read_from_the_mark(db, project):
 def test_a_cursor_that_cannot_work_is_refused(db, project, rule, words):
     Orders(db, project, **rule)
     assert words in project.run(command="plan").failure("SourceMismatch")
+
+
+def test_a_cursor_that_goes_back_makes_the_next_run_read_all(db, project):
+    orders = Orders(db, project, cursor="id", lookBack=2)
+    orders.insert(2)
+    db.sql("INSERT INTO orders VALUES (999, NULL, 0, 'a slip')")
+    orders.run()
+    orders.insert(10)
+    db.sql("UPDATE orders SET id = 13 WHERE id = 999")
+    assert "`id` has gone back" in orders.run()["warnings"][0]
+    assert orders.run()["datasets"][0]["changes"]["inserted"] == 11

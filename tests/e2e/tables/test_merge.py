@@ -1,6 +1,7 @@
 """Change rows from files, merged into Delta and Hudi tables."""
 
 import json
+import os
 from datetime import timedelta
 from decimal import Decimal
 
@@ -267,3 +268,70 @@ def test_executors_read_only_the_new_files(project):
         step = project.run("--executors=2").step
         assert step["executors"] and step["rowsRead"] == rows
         assert changes.notes() == changes.expected_notes()
+
+
+def test_a_row_that_comes_back_in_the_second_of_its_delete_is_kept(project):
+    changes = Changes(project, format="delta")
+    changes.add([changes.change("I", 2), deleted := changes.change("D", 1)])
+    changes.run()
+    changes.add([deleted | {"op": "I"}])
+    assert changes.run()["changes"]["inserted"] == 1
+    changes.add([deleted | {"at": None}])
+    assert "latestBy column `at` is NULL in the row with op=D" in project.run().failure(
+        "RowRefused"
+    )
+
+
+def test_a_deleted_key_leaves_storage_even_if_nothing_more_is_merged(project):
+    changes = Changes(project, format="delta")
+    changes.add([changes.change("I", 2), changes.change("D", 1)])
+    changes.run()
+    keys = project.lake.root / "_lakelift/positions/raw"
+    assert project.run().code == 0 and list(keys.glob("*.parquet"))
+    project.output["rememberDeletes"] = "1ms"
+    assert project.run().step["outcome"] == "upToDate" and not list(keys.glob("*.parquet"))
+
+
+def test_a_key_that_was_appended_twice_becomes_one_row(project, kind):
+    step = {"name": "raw", "sql": "SELECT 1 AS id, unnest(['a', 'b']) AS note"}
+    step["output"] = (
+        kind | {"mode": "append"} | ({"key": ["id"]} if kind["format"] == "hudi" else {})
+    )
+    project.spec["steps"] = [step]
+    project.run()
+    step |= {
+        "sql": "SELECT 1 AS id, 'z' AS note",
+        "output": kind | {"mode": "merge", "key": ["id"]},
+    }
+    assert project.run().step["datasets"][0]["rows"] == 1
+    assert project.run("SELECT * FROM raw", command="query").json["rows"] == [["1", "z"]]
+
+
+def test_no_type_is_settled_and_no_value_nulled_by_a_file_that_lacks_it(project):
+    changes = Changes(project, format="delta")
+    header = changes.folder / "0.csv"
+    header.write_text("op,at,id\n")
+    assert "have no row yet" in project.run().failure("InputUnreadable")
+    header.unlink()
+    changes.add([changes.change("I", 1, rank=None)])
+    changes.run()
+    bad = changes.add([changes.change("I", 2, rank=10)])
+    assert "column `rank` was string and is now bigint" in project.run().failure("SchemaChanged")
+    changes.entry["columnTypes"] = {"rank": "string"}
+    changes.add([changes.change("U", 1)])
+    os.utime(bad, (2**31, 2**31))
+    assert (
+        "0003.csv: its columns are op, at, id, region, price, note, and"
+        in project.run().failure("InputUnreadable")
+    )
+
+
+def test_cleaning_leaves_files_that_are_not_the_tables(project, kind):
+    changes = Changes(project, retention="0s", **kind)
+    changes.add_random(3)
+    changes.run()
+    theirs = changes.table / "export_20240101120000.csv"
+    theirs.write_text("theirs")
+    changes.add_edits(2)
+    changes.run()
+    assert theirs.exists()

@@ -147,8 +147,40 @@ def test_a_file_that_has_changed_is_read_again_with_a_warning(project):
     path = changes.add_random(3)
     changes.run()
     path.write_text(path.read_text() + changes.add_random(1).read_text().splitlines()[1])
-    assert "changes/0001.csv has another size" in project.run().step["warnings"][0]
+    assert "0001.csv was written again" in project.run().step["warnings"][0]
     assert changes.notes() == changes.expected_notes()
+    path.write_text(path.read_text().replace(",1,", ",9,", 1))
+    assert changes.run()["changes"]["inserted"] == 1
+
+
+@pytest.mark.on("sqlite")
+def test_no_edit_or_housekeeping_appends_a_file_twice(project):
+    changes = appending(project, format="delta")
+    path = changes.add_random(3)
+    changes.run()
+    changes.entry["url"] = f"{changes.folder}/*.csv"
+    assert changes.run()["rows"] == 3
+    project.output["targetFileSize"] = "1Mi"
+    assert project.run().step["outcome"] == "upToDate"
+    path.write_text(path.read_text() + "\n")
+    assert "0001.csv has changed since its rows were appended" in project.run().failure(
+        "InputUnreadable"
+    )
+    path.unlink()
+    assert changes.run()["rows"] == 3
+    (changes.folder / "empty.csv").touch()
+    assert changes.run()["rows"] == 3
+
+
+@pytest.mark.on("sqlite")
+def test_an_appended_table_that_leaves_the_dump_stays(db, project):
+    for name in "ab":
+        db.table(name, {"id": "int"}, [(1,)])
+    project.output["mode"] = "append"
+    project.run()
+    db.sql("DROP TABLE b")
+    assert [own["rows"] for own in project.run("--again").step["datasets"]] == [2, 1]
+    assert project.lake.duckdb("raw/b") == [(1,)]
 
 
 @pytest.mark.on("sqlite")

@@ -1,10 +1,13 @@
 """History, rollback, and reading a table as it was or by its changes."""
 
+import shutil
 import time
 from collections import Counter
 from datetime import UTC, datetime
 
+import pyarrow
 import pytest
+from deltalake import DeltaTable, write_deltalake
 
 from harness.changes import Changes
 from harness.tables import by_id
@@ -130,3 +133,25 @@ def test_a_version_that_is_not_there_is_refused_with_those_that_are(project):
     )
     ended = project.run("SELECT * FROM copy", "--since=0", command="query")
     assert "`copy` is no Delta or Hudi table" in ended.failure("InvalidSpec")
+
+
+def test_a_follower_moves_on_with_each_version_and_notices_another_table(project):
+    theirs = project.folder / "theirs"
+    write_deltalake(theirs, pyarrow.table({"id": [1]}))
+    project.spec["files"] = [
+        {"name": "feed", "url": "theirs", "format": "delta", "incremental": True}
+    ]
+    project.output |= {"format": "delta", "mode": "append"}
+    project.spec["steps"] = [{"name": "raw", "sql": "SELECT * FROM feed", "output": project.output}]
+    assert project.run().step["rowsRead"] == 1
+    DeltaTable(theirs).alter.set_table_properties({"delta.checkpointInterval": "5"})
+    assert project.run().step["outcome"] == "published"
+    assert project.run("SELECT * FROM raw", "--since=0", command="query").json["rows"] == []
+    ended = project.run("SELECT * FROM feed", "--since=1", "--as-of=0", command="query")
+    assert "which is after the version 0" in ended.failure("InvalidSpec")
+    shutil.rmtree(theirs)
+    for key in [2, 3]:
+        write_deltalake(theirs, pyarrow.table({"id": [key]}), mode="append")
+    assert "no longer has the version 1 that the step last read" in project.run().failure(
+        "InputUnreadable"
+    )

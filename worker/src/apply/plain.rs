@@ -54,6 +54,15 @@ impl Apply<'_> {
                 ..Unit::default()
             });
         }
+        // The rows of a table that has left the dump may be nowhere else.
+        let given = ledger.state.intents().iter().map(|intent| &intent.folder);
+        let given: HashSet<_> =
+            given.chain(ledger.state.pending_units().iter().map(|own| &own.folder)).collect();
+        let left = ledger.state.tables.values().filter(|table| !given.contains(&table.folder));
+        for table in left.filter(|_| self.task.builds_on_itself()) {
+            units.extend(ledger.units_to_keep(&table.folder)?);
+            tables.push(table.clone());
+        }
         let (_, gathered) =
             ledger.state.gathered().ok_or_else(|| internal("no rows were gathered"))?;
         ledger.swap(gathered.schedule_time, units, tables).await

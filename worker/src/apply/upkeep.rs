@@ -9,7 +9,7 @@ use lakelift_crds::report::Reason;
 use super::Apply;
 use super::edit::{Edit, Workshop};
 use crate::Result;
-use crate::ledger::{Kept, Ledger, Operation, State};
+use crate::ledger::{Kept, Ledger, Operation, Position, State};
 use crate::table::{Commit, Log, Part, Snapshot};
 
 impl Apply<'_> {
@@ -20,17 +20,25 @@ impl Apply<'_> {
 
     /// Whether time alone has made files needless.
     pub(crate) fn is_due(&self, state: &State) -> bool {
-        state
-            .tables
-            .values()
-            .filter_map(|table| table.superseded)
-            .any(|since| since <= self.cutoff())
+        state.tables.values().any(|table| self.has_expired(table))
+    }
+
+    fn has_expired(&self, table: &Kept) -> bool {
+        table.superseded.is_some_and(|since| since <= self.cutoff())
+            || table.positions.iter().any(|(_, position)| self.forgets(position))
+    }
+
+    /// Whether all of a position's deleted keys have been remembered for long enough.
+    fn forgets(&self, position: &Position) -> bool {
+        let until =
+            position.deleted_at.and_then(|at| at.checked_add(self.output().remember_deletes).ok());
+        until.is_some_and(|until| until < Timestamp::now())
     }
 
     /// Looks after the tables that changed since `start`, and those that are due.
     pub(crate) async fn tend(&self, ledger: &mut Ledger, start: Timestamp) -> Result<()> {
         let needs_it = |table: &&Kept| {
-            table.superseded.is_some_and(|since| table.changed >= start || since <= self.cutoff())
+            table.superseded.is_some() && table.changed >= start || self.has_expired(table)
         };
         let folders = ledger.state.tables.values().filter(needs_it).map(|own| own.folder.clone());
         let mut tended = Vec::new();
@@ -73,6 +81,9 @@ impl Apply<'_> {
         let mut table = ledger.state.tables[folder].clone();
         let first = table.positions.iter().rposition(|(from, _)| *from <= kept[0].version);
         table.positions.drain(..first.unwrap_or(0));
+        for (_, position) in table.positions.iter_mut().filter(|(_, own)| self.forgets(own)) {
+            (position.deletes, position.deleted_at) = Default::default();
+        }
         let superseded = kept.get(1).map(|commit| commit.landed);
         table.superseded = superseded.into_iter().chain(oldest_log(&base, &commits)).min();
         Ok(table)

@@ -57,7 +57,8 @@ impl<'a> Derive<'a> {
         storage: &Storage,
         since: Position,
     ) -> Result<Self> {
-        let scope = Scope { storage, files: &task.files, context, view: Default::default() };
+        let (view, is_appended) = (Default::default(), task.output.mode == Some(Mode::Append));
+        let scope = Scope { storage, files: &task.files, context, view, is_appended };
         let inputs = Inputs::find(scope, derivation.reads(), since).await?;
         Ok(Self { task, derivation, context, storage: storage.clone(), inputs: Arc::new(inputs) })
     }

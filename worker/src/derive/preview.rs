@@ -98,7 +98,13 @@ pub async fn query(
     most_rows: usize,
     context: &Context,
 ) -> Result<QueryResult> {
-    let scope = Scope { storage: &Storage::open(storage, context)?, files, context, view };
+    let scope = Scope {
+        storage: &Storage::open(storage, context)?,
+        files,
+        context,
+        view,
+        is_appended: false,
+    };
     let inputs = Inputs::find(scope, sql.reads.clone(), Default::default()).await?;
     let answer = Form::first_that_fits(&inputs, async |form| {
         let engine = Engine::new(&inputs, Budget::of(context, form))?;

@@ -8,10 +8,10 @@ use lakelift_crds::task::{LookBack, TableRule};
 
 use super::planner::mismatch;
 use super::seat::Seat;
-use crate::Result;
 use crate::ledger::Mark;
 use crate::source::{Relation, SourceColumn, Table};
 use crate::values::{ColumnType, text};
+use crate::{Meter, Result};
 
 const HOUR: std::time::Duration = std::time::Duration::from_secs(3600);
 const NUMBERS: u64 = 10_000;
@@ -109,19 +109,28 @@ impl Cursor {
         })
     }
 
-    /// The rows that may be new since a mark. None stands for all.
-    pub(super) fn newer_than(&self, mark: &Mark) -> Option<String> {
+    /// The least value that a run reads after a mark, if the mark still holds.
+    fn start(&self, mark: &Mark) -> Option<i128> {
         let mark = self.parse(mark.value.as_ref().filter(|_| mark.basis == self.basis)?)?;
         let from = mark.checked_sub(self.look_back)?;
-        let from =
-            if self.kind == Kind::Date { from - from.rem_euclid(MICROS_PER_DAY) } else { from };
+        Some(if self.kind == Kind::Date { from - from.rem_euclid(MICROS_PER_DAY) } else { from })
+    }
+
+    /// The rows that may be new since a mark. None stands for all.
+    pub(super) fn newer_than(&self, mark: &Mark) -> Option<String> {
+        let from = self.start(mark)?;
         let (newer, dialect) = (self.compare(">=", from)?, self.whole.dialect);
         let is_null = dialect.is_null(&dialect.quote(&self.column.name));
         Some(if self.column.nullable { format!("{newer} OR {is_null}") } else { newer })
     }
 
     /// The greatest value now. One row that is dated in the future must not hide all that come after.
-    pub(super) async fn mark(&self, seat: &mut Seat) -> Result<Mark> {
+    pub(super) async fn mark(
+        &self,
+        seat: &mut Seat,
+        last: Option<&Mark>,
+        meter: &Meter,
+    ) -> Result<Mark> {
         let now = (self.kind != Kind::Number).then(|| Timestamp::now().as_microsecond().into());
         let (past, column) = (
             now.and_then(|now| self.compare("<=", now)),
@@ -139,6 +148,14 @@ impl Cursor {
             })?;
             greatest =
                 greatest.max(rows.iter().flatten().flatten().find_map(|text| self.parse(text)));
+        }
+        // Rows may have been written below where this run starts, as after a sequence is restarted.
+        if greatest < last.and_then(|last| self.start(last)) {
+            let (table, name) = (&self.whole.name, &self.column.name);
+            meter.warn(format!(
+                "table `{table}`: `{name}` has gone back, so the next run reads it whole"
+            ));
+            greatest = None;
         }
         Ok(Mark { basis: self.basis.clone(), value: greatest.and_then(|value| self.spell(value)) })
     }

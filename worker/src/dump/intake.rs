@@ -98,7 +98,11 @@ impl Dump<'_> {
                 let earlier = earlier.iter().find(|intent| intent.folder == dataset.folder);
                 position.cursor = match earlier.and_then(|intent| intent.position.cursor.as_ref()) {
                     Some(mark) if mark.basis == cursor.basis => Some(mark.clone()),
-                    _ => Some(cursor.mark(seat).await?),
+                    _ => {
+                        let last =
+                            self.bases.get(&dataset.folder).and_then(|base| base.cursor.as_ref());
+                        Some(cursor.mark(seat, last, &self.context.meter).await?)
+                    }
                 };
             }
             intents.extend(apply.intent(ledger, dataset, &table.schema(), position).await?);

@@ -21,7 +21,11 @@ pub(super) fn between(
     before: Arc<dyn TableProvider>,
     after: Arc<dyn TableProvider>,
 ) -> Result<Arc<dyn TableProvider>> {
-    let columns: Vec<_> = after.schema().fields().iter().map(|field| ident(field.name())).collect();
+    // A table that follows another may have stored the column, which now gives way.
+    let schema = after.schema();
+    let names =
+        schema.fields().iter().map(|field| field.name()).filter(|name| *name != CHANGE_TYPE);
+    let columns: Vec<_> = names.map(ident).collect();
     let with = |more: Vec<Expr>| [columns.clone(), more].concat();
     let side = |name: &str, table, sign: i64| {
         let rows = LogicalPlanBuilder::scan(name, provider_as_source(table), None)?;

@@ -27,6 +27,8 @@ pub(crate) struct Scope<'a> {
     pub(crate) context: &'a Context,
     /// Of every Delta and Hudi table.
     pub(crate) view: View,
+    /// Whether the rows are to be appended to a dataset.
+    pub(crate) is_appended: bool,
 }
 
 /// A step's files are those that the ledgers and logs list, so a swap or a commit that starts
@@ -39,7 +41,7 @@ pub(crate) struct Inputs {
     pub(crate) since: Position,
     /// How much of them has been read once this has: files, and versions of tables.
     pub(crate) seen: BTreeMap<String, Seen>,
-    pub(crate) reached: BTreeMap<String, u64>,
+    pub(crate) reached: BTreeMap<String, (u64, String)>,
     /// All that hold files. Changes to a table are a query over two of them.
     tables: Vec<Arc<DatasetTable>>,
     named: Vec<(DatasetName, Arc<dyn TableProvider>)>,
@@ -82,6 +84,7 @@ impl Inputs {
             Some(path) => Some(Seen::load(scope.storage, path).await?),
             None => Some(Seen::default()),
         };
+        seen.iter_mut().for_each(|seen| seen.is_appended = scope.is_appended);
         let (reader, listing, version) = Reader::open(spec, seen.as_mut(), scope.context).await?;
         self.seen.extend(seen.map(|seen| (spec.name.clone(), seen)));
         let table = self.hold(DatasetTable::of_files(reader, listing, self.tables.len())?);
@@ -98,14 +101,26 @@ impl Inputs {
     ) -> Result<String> {
         let (storage, folder) = files::locate(spec, scope.context)?;
         let log = table::open(format, &storage, &folder, scope.context)?;
-        let read = self.since.versions.get(&spec.name).filter(|_| spec.is_incremental);
-        let since = scope.view.since.or(read.map(|&own| Moment::Version(own))).or(spec.view.since);
-        let view = View { as_of: scope.view.as_of.or(spec.view.as_of), since };
         let named = |own: Failure| own.reason.because(format!("files `{}`: {own}", spec.name));
+        let read = self.since.versions.get(&spec.name).filter(|_| spec.is_incremental);
+        if let Some((version, files)) = read {
+            let is_there = log.commits().await?.iter().any(|commit| commit.version == *version);
+            if !is_there || log.snapshot(*version).await?.digest() != *files {
+                return Err(named(Reason::InputUnreadable.because(format!(
+                    "{} no longer has the version {version} that the step last read: it was \
+                     cleaned, or this is another table. Move the step's folder away to read it whole",
+                    log.url()
+                ))));
+            }
+        }
+        let since = scope.view.since.or(read.map(|own| Moment::Version(own.0))).or(spec.view.since);
+        let view = View { as_of: scope.view.as_of.or(spec.view.as_of), since };
         let now = self.add_table(name, &log, view, spec.is_incremental).await.map_err(named)?;
-        self.reached.extend(spec.is_incremental.then(|| (spec.name.clone(), now.version)));
-        let ids: Vec<_> = now.parts.iter().map(|part| &part.id).collect();
-        Ok(digest(&(ids, &now.shape.columns)))
+        // A follower moves on even when no row changes, or its version would be cleaned away.
+        let reached = spec.is_incremental.then(|| (spec.name.clone(), (now.version, now.digest())));
+        let version = digest(&(now.digest(), &now.shape.columns, &reached));
+        self.reached.extend(reached);
+        Ok(version)
     }
 
     async fn add_own(
@@ -158,6 +173,12 @@ impl Inputs {
                 return Ok(now);
             }
         };
+        if then.version > now.version {
+            let (then, now) = (then.version, now.version);
+            let message =
+                format!("`since` is version {then}, which is after the version {now} that is read");
+            return Err(Reason::InvalidSpec.because(message));
+        }
         let before = then.without(&now).with_columns_of(&now).map_err(|what| {
             let (url, then, now) = (log.url(), then.version, now.version);
             Reason::SchemaChanged.because(format!(

@@ -58,7 +58,7 @@ impl DatasetTable {
     /// `number` sets it apart from the step's other entries of `files`.
     pub(super) fn of_files(
         reader: Reader,
-        Listing { files, partitions }: Listing,
+        Listing { files, partitions, .. }: Listing,
         number: usize,
     ) -> Result<Self> {
         let file = |(place, file): (usize, ObjectMeta)| {

@@ -10,7 +10,7 @@ use super::quotes::Quotes;
 use super::spelling::{Spelling, Unsettled};
 use super::text::{Seen, Text, fault};
 use super::types::{Guess, engine_type, parse};
-use super::{BATCH_BYTES, Fault, Sink, field};
+use super::{BATCH_BYTES, Fault, Sink, field, may_lack};
 
 const DELIMITERS: [u8; 4] = *b"|\t;,";
 /// How many lines can show the delimiter.
@@ -125,11 +125,15 @@ impl<'a> Rows<'a> {
         &self,
         all: impl Iterator<Item = &'n String> + Clone,
         spec: &task::Files,
+        known: &Fields,
     ) -> Result<Vec<Option<usize>>, Fault> {
         let places: Vec<_> =
             all.clone().map(|name| self.names.iter().position(|own| own == name)).collect();
         let found = places.iter().flatten().count();
-        let fits = found == self.names.len() && (found == places.len() || spec.is_incremental);
+        let is_in_order = |(name, place): (&String, &Option<usize>)| {
+            place.is_some() || may_lack(spec, known, name)
+        };
+        let fits = found == self.names.len() && all.clone().zip(&places).all(is_in_order);
         fits.then_some(places).ok_or_else(|| {
             let all: Vec<_> = all.map(String::as_str).collect();
             format!(
@@ -167,6 +171,10 @@ fn likely_delimiter(first: &str) -> u8 {
     DELIMITERS.into_iter().max_by_key(score).unwrap_or(b',')
 }
 
+fn settled<'a>(known: &'a Fields, name: &str) -> Option<&'a arrow_schema::FieldRef> {
+    known.find(name).map(|(_, field)| field).filter(|field| !field.data_type().is_null())
+}
+
 #[derive(Default)]
 pub(super) struct Sampler(Vec<(String, Guess)>);
 
@@ -175,6 +183,7 @@ impl Sampler {
         &mut self,
         file: &mut dyn Read,
         spec: &task::Files,
+        known: &Fields,
         seen: &mut Seen,
     ) -> Result<(), Fault> {
         let (mut rows, mut row) = (Rows::new(file, spec)?, StringRecord::new());
@@ -184,7 +193,7 @@ impl Sampler {
         if self.0.is_empty() {
             self.0 = rows.names.iter().map(|name| (name.clone(), Guess::default())).collect();
         }
-        let places = rows.places(self.0.iter().map(|(name, _)| name), spec)?;
+        let places = rows.places(self.0.iter().map(|(name, _)| name), spec, known)?;
         while seen.rows < spec.sample_rows && rows.next(&mut row)? {
             (seen.rows, seen.bytes) = (seen.rows + 1, seen.bytes + row.as_slice().len() as u64);
             for ((_, guess), &place) in self.0.iter_mut().zip(&places) {
@@ -194,9 +203,17 @@ impl Sampler {
         Ok(())
     }
 
+    pub(super) fn blank(&self, known: &Fields) -> Vec<String> {
+        let blank = self
+            .0
+            .iter()
+            .filter(|(name, guess)| guess.is_blank() && settled(known, name).is_none());
+        blank.map(|(name, _)| name.clone()).collect()
+    }
+
     pub(super) fn fields(self, spec: &task::Files, known: &Fields) -> Result<Fields, Fault> {
         let typed = |(name, guess): (String, Guess)| match spec.column_types.get(&name) {
-            None if let Some((_, known)) = known.find(&name) => Ok(known.clone()),
+            None if let Some(known) = settled(known, &name) => Ok(known.clone()),
             None if guess.unsettled() == Some(Unsettled::Number) => Err(format!(
                 "column `{name}` seems to hold numbers with a comma. Set `decimalMark` to \",\" if a fraction follows it, or make it a string in columnTypes"
             )),
@@ -212,7 +229,7 @@ impl Sampler {
 pub(super) fn read(
     file: &mut dyn Read,
     spec: &task::Files,
-    all: &Fields,
+    (all, known): (&Fields, &Fields),
     chosen: &Fields,
     batch_rows: usize,
     sink: Sink,
@@ -221,7 +238,7 @@ pub(super) fn read(
     if rows.names.is_empty() {
         return Ok(());
     }
-    let places = rows.places(all.iter().map(|field| field.name()), spec)?;
+    let places = rows.places(all.iter().map(|field| field.name()), spec, known)?;
     let mut row = StringRecord::new();
     loop {
         // The batch's fields, end to end.

@@ -166,6 +166,14 @@ impl Sampler {
         Ok(())
     }
 
+    pub(super) fn blank(&self) -> Vec<String> {
+        self.0
+            .iter()
+            .filter(|own| own.data_type().is_null())
+            .map(|own| own.name().clone())
+            .collect()
+    }
+
     pub(super) fn fields(self, spec: &task::Files) -> Result<Fields, Fault> {
         let typed = |own: &FieldRef| match spec.column_types.get(own.name()) {
             Some(_) if own.data_type().is_nested() => {

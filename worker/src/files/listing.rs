@@ -23,6 +23,8 @@ pub(crate) struct Listing {
     /// In the order of their names.
     pub(crate) files: Vec<ObjectMeta>,
     pub(crate) partitions: Partitions,
+    /// How much of each file's path the url spells.
+    start: usize,
 }
 
 pub(crate) struct Partitions {
@@ -32,8 +34,18 @@ pub(crate) struct Partitions {
 }
 
 impl Listing {
-    pub(super) fn retain(&mut self, is_kept: impl FnMut(&ObjectMeta) -> bool) -> Result<()> {
-        let kept: BooleanArray = self.files.iter().map(is_kept).map(Some).collect();
+    /// Each file's path below the part of the url that has no wildcard, or else its name.
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
+        self.files.iter().map(|file| {
+            match file.location.as_ref()[self.start..].trim_start_matches('/') {
+                "" => file.location.filename().unwrap_or_default(),
+                below => below,
+            }
+        })
+    }
+
+    pub(super) fn retain(&mut self, is_kept: Vec<bool>) -> Result<()> {
+        let kept = BooleanArray::from(is_kept);
         let mut flags = kept.values().iter();
         self.files.retain(|_| flags.next() == Some(true));
         for values in &mut self.partitions.values {
@@ -61,14 +73,12 @@ pub(crate) fn locate(spec: &task::Files, context: &Context) -> Result<(Storage, 
     Ok((Storage::open(&location, context)?, rest))
 }
 
-/// A file's name as the manifest leads to it, wherever the manifest or the bucket is.
-pub(super) fn lasting_name(spec: &task::Files, file: &ObjectMeta) -> String {
-    let (Store::Folder(path) | Store::Bucket { prefix: path, .. }) = &spec.location.store;
-    let name = format!("{}/{}", split(path).0, file.location);
-    name.split('/').filter(|own| !matches!(*own, "" | ".")).collect::<Vec<_>>().join("/")
-}
-
-pub(super) async fn list(spec: &task::Files, context: &Context) -> Result<(Storage, Listing)> {
+/// It may have no file if `known_folders` says which columns are folders.
+pub(super) async fn list(
+    spec: &task::Files,
+    known_folders: Option<Fields>,
+    context: &Context,
+) -> Result<(Storage, Listing)> {
     let refuse =
         |fault: Fault| Reason::InputUnreadable.because(format!("files `{}`: {fault}", spec.name));
     let (storage, rest) = locate(spec, context)?;
@@ -104,13 +114,19 @@ pub(super) async fn list(spec: &task::Files, context: &Context) -> Result<(Stora
                 .is_some_and(|name| name.starts_with('.') && !below(file).is_empty());
         !is_no_data && (!is_pattern || candidates.any(|path| pattern.matches_with(path, options)))
     });
+    let start = named.as_ref().len();
     if files.is_empty() {
-        return Err(refuse(format!("there is no file at {}. Mend the url", storage.url(&rest))));
+        let fields = known_folders.ok_or_else(|| {
+            refuse(format!("there is no file at {}. Mend the url", storage.url(&rest)))
+        })?;
+        let values =
+            fields.iter().map(|own| arrow_array::new_empty_array(own.data_type())).collect();
+        return Ok((storage, Listing { files, partitions: Partitions { fields, values }, start }));
     }
     files.sort_unstable_by(|a, b| a.location.cmp(&b.location));
     let paths: Vec<_> = files.iter().map(below).collect();
     let partitions = partitions(&paths, spec).map_err(refuse)?;
-    Ok((storage, Listing { files, partitions }))
+    Ok((storage, Listing { files, partitions, start }))
 }
 
 /// Cuts a path before its first name with a wildcard, or else before its last.

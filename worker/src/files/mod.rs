@@ -16,7 +16,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, RecordBatch, RecordBatchOptions};
-use arrow_schema::{Fields, SchemaRef};
+use arrow_schema::{DataType, FieldRef, Fields, SchemaRef};
 use lakelift_crds::did_you_mean;
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::spec::FileFormat;
@@ -46,14 +46,19 @@ pub(crate) struct Reader {
     pub(crate) storage: Storage,
     /// The columns inside the files.
     pub(crate) fields: Fields,
+    /// Those that an earlier run of an incremental entry has read.
+    known: Fields,
     /// A guess at a row's size in a file.
     pub(crate) stored_row_bytes: u64,
     pub(crate) columns: Columns,
 }
 
 /// What the first files show.
+#[derive(Default)]
 struct Sample {
     fields: Fields,
+    /// The columns of text in which they have no value.
+    blank: Vec<String>,
     stored_row_bytes: u64,
     columns: Columns,
 }
@@ -65,30 +70,48 @@ impl Reader {
         mut seen: Option<&mut Seen>,
         context: &Context,
     ) -> Result<(Self, Listing, String)> {
-        let (storage, mut listing) = listing::list(spec, context).await?;
-        let (version, mut sampled, mut known) =
-            (listing.version(), listing.files.clone(), Fields::empty());
+        let (known, folders) = seen.as_ref().map_or(Ok(None), |seen| seen.columns())?.unzip();
+        let (storage, mut listing) = listing::list(spec, folders, context).await?;
+        let (version, mut sampled, known) =
+            (listing.version(), listing.files.clone(), known.unwrap_or_default());
         if let Some(seen) = &mut seen {
-            seen.sift(&mut listing, spec, context)?;
-            // The last file has the newest columns.
-            let all = if listing.files.is_empty() {
-                &sampled[sampled.len() - 1..]
-            } else {
-                &listing.files
-            };
-            (sampled, known) = (all.iter().rev().cloned().collect(), seen.columns()?);
-        }
-        let sample = match spec.format {
-            FileFormat::Csv | FileFormat::Json => {
-                let (own, storage) = (spec.clone(), storage.clone());
-                let sample = move || sample_text(&own, &storage, sampled, &known);
-                let sample = tokio::task::spawn_blocking(sample).await.map_err(internal)??;
-                seen.map_or(Ok(()), |seen| seen.remember(&sample.fields))?;
-                sample
+            seen.sift(&mut listing, spec, &context.meter)?;
+            if !listing.files.is_empty() || !known.is_empty() {
+                sampled.clone_from(&listing.files);
             }
-            _ => parquet::sample(&storage, &sampled, spec).await?,
+            // The newest file has the newest columns.
+            sampled.sort_by_key(|file| file.last_modified);
+            sampled.reverse();
+        }
+        let blank = seen.as_ref().map(|seen| seen.blank.clone()).unwrap_or_default();
+        let sample = match spec.format {
+            _ if sampled.is_empty() => {
+                let typed = |own: &FieldRef| match spec.column_types.get(own.name()) {
+                    Some(&given) => field(own.name(), types::engine_type(given)),
+                    None => own.clone(),
+                };
+                Sample { fields: known.iter().map(typed).collect(), blank, ..Sample::default() }
+            }
+            FileFormat::Csv | FileFormat::Json => {
+                let is_settled = |own: &&FieldRef| {
+                    !blank.contains(own.name()) && !spec.column_types.contains_key(own.name())
+                };
+                // What has had no value is there, and of any type.
+                let open = |own: &FieldRef| {
+                    if is_settled(&own) { own.clone() } else { field(own.name(), DataType::Null) }
+                };
+                let (own, storage, known) =
+                    (spec.clone(), storage.clone(), known.iter().map(open).collect());
+                let sample = move || sample_text(&own, &storage, sampled, &known);
+                tokio::task::spawn_blocking(sample).await.map_err(internal)??
+            }
+            _ => parquet::sample(&storage, &sampled, spec, &known).await?,
         };
-        let Sample { fields, stored_row_bytes, columns } = sample;
+        let Sample { fields, stored_row_bytes, columns, blank } = sample;
+        if let Some(seen) = seen {
+            seen.remember(&fields, &listing.partitions.fields);
+            seen.blank = blank;
+        }
         let typed = fields.iter().filter(|_| spec.format != FileFormat::Parquet);
         let typed = typed.chain(&listing.partitions.fields).map(|field| field.name().as_str());
         if let Some(name) = spec.column_types.keys().find(|name| !typed.clone().any(|n| n == *name))
@@ -110,7 +133,7 @@ impl Reader {
         }
         let stored_row_bytes = stored_row_bytes.max(1);
         Ok((
-            Self { spec: spec.clone(), storage, fields, stored_row_bytes, columns },
+            Self { spec: spec.clone(), storage, fields, known, stored_row_bytes, columns },
             listing,
             version,
         ))
@@ -145,9 +168,11 @@ impl ReadWhole for Reader {
             };
             let (spec, all, chosen) = (&self.spec, &self.fields, schema.fields());
             with_file(&self.storage, &mut blocks, file, |bytes| match spec.format {
-                FileFormat::Csv => csv::read(bytes, spec, all, chosen, batch_rows, sink),
+                FileFormat::Csv => {
+                    csv::read(bytes, spec, (all, &self.known), chosen, batch_rows, sink)
+                }
                 FileFormat::Json => json::read(bytes, spec, all, chosen, batch_rows, sink),
-                _ => parquet::read(bytes, spec, all, chosen, batch_rows, sink),
+                _ => parquet::read(bytes, spec, (all, &self.known), chosen, batch_rows, sink),
             })?;
             if !wanted? {
                 break;
@@ -157,44 +182,49 @@ impl ReadWhole for Reader {
     }
 }
 
-/// The columns in `known` keep the types that an earlier run guessed.
+/// The columns in `known` keep the types that an earlier run guessed, unless those are `Null`.
 fn sample_text(
     spec: &task::Files,
     storage: &Storage,
     files: Vec<ObjectMeta>,
     known: &Fields,
 ) -> Result<Sample> {
-    let known = known.iter().filter(|field| !spec.column_types.contains_key(field.name()));
-    let known: Fields = known.cloned().collect();
     let mut blocks = Blocks::new(storage, files.clone())?;
     let (mut csv, mut json) = (csv::Sampler::default(), json::Sampler(known.clone()));
     let mut seen = text::Seen::default();
     for file in &files {
         with_file(storage, &mut blocks, file, |bytes| match spec.format {
-            FileFormat::Csv => csv.add(bytes, spec, &mut seen),
+            FileFormat::Csv => csv.add(bytes, spec, known, &mut seen),
             _ => json.add(bytes, spec, &mut seen),
         })?;
         if seen.rows >= spec.sample_rows {
             break;
         }
     }
+    let mut blank = if spec.format == FileFormat::Csv { csv.blank(known) } else { json.blank() };
+    blank.retain(|name| !spec.column_types.contains_key(name));
     let fields =
-        if spec.format == FileFormat::Csv { csv.fields(spec, &known) } else { json.fields(spec) };
+        if spec.format == FileFormat::Csv { csv.fields(spec, known) } else { json.fields(spec) };
     let fields = fields.and_then(|fields| match fields.is_empty() {
         true => Err("they are empty, so their columns are not known".into()),
+        // A table would keep those columns as text for good.
+        false if spec.is_incremental && seen.rows == 0 && known.is_empty() && !blank.is_empty() => {
+            Err("they have no row yet, so their types are not known. Give those in columnTypes"
+                .into())
+        }
         false => Ok(fields),
     });
     let refuse = |fault| Reason::InputUnreadable.because(format!("files `{}`: {fault}", spec.name));
     let rows = seen.rows.max(1);
     let fields = fields.map_err(refuse)?;
     let texts = fields.iter().filter(|field| field.data_type().primitive_width().is_none()).count();
-    let size = |field: &arrow_schema::FieldRef| {
+    let size = |field: &FieldRef| {
         let width = field.data_type().primitive_width().map(|width| width as u64);
         let bytes = width.unwrap_or_else(|| seen.bytes / rows / texts as u64 + 4);
         (field.name().clone(), ColumnSize { bytes, distinct: None })
     };
     let columns = fields.iter().map(size).collect();
-    Ok(Sample { fields, stored_row_bytes: blocks.consumed / rows, columns })
+    Ok(Sample { fields, blank, stored_row_bytes: blocks.consumed / rows, columns })
 }
 
 /// Gives the next file's bytes to a parser, and names the file in whatever goes wrong.
@@ -220,10 +250,15 @@ fn unreadable(storage: &Storage, file: &ObjectMeta, fault: &str) -> Failure {
 
 /// Which file gives an entry its columns.
 fn leading(spec: &task::Files) -> &'static str {
-    if spec.is_incremental { "last" } else { "first" }
+    if spec.is_incremental { "newest" } else { "first" }
+}
+
+/// Whether a file may be from before this column was added.
+fn may_lack(spec: &task::Files, known: &Fields, name: &str) -> bool {
+    spec.is_incremental && known.find(name).is_none()
 }
 
 /// For the types of a dataset's columns, which are all nullable.
-fn field(name: &str, data_type: arrow_schema::DataType) -> arrow_schema::FieldRef {
+fn field(name: &str, data_type: DataType) -> FieldRef {
     Arc::new(arrow_schema::Field::new(name, data_type, true))
 }

@@ -16,7 +16,7 @@ use parquet::errors::ParquetError;
 use parquet::file::metadata::ParquetMetaDataReader;
 
 use super::text::fault;
-use super::{Fault, Sample, Sink, blocks, field, unreadable};
+use super::{Fault, Sample, Sink, blocks, field, may_lack, unreadable};
 use crate::engine::sizes;
 use crate::output::{StoredFile, with_types};
 use crate::storage::{CONCURRENCY, Storage};
@@ -29,6 +29,7 @@ pub(super) async fn sample(
     storage: &Storage,
     files: &[ObjectMeta],
     spec: &task::Files,
+    known: &Fields,
 ) -> Result<Sample> {
     let footer = async |file: ObjectMeta| {
         let mut stored = StoredFile {
@@ -57,9 +58,10 @@ pub(super) async fn sample(
         let sample = sample.get_or_insert_with(|| Sample {
             fields: own.iter().map(|own| field(own.name(), own.data_type().clone())).collect(),
             stored_row_bytes: u64::MAX,
-            columns: Default::default(),
+            ..Sample::default()
         });
-        agree(own, &sample.fields, spec).map_err(|fault| unreadable(storage, &file, &fault))?;
+        agree(own, &sample.fields, spec, known)
+            .map_err(|fault| unreadable(storage, &file, &fault))?;
         sample.stored_row_bytes = sample.stored_row_bytes.min(file.size / rows);
         for (name, size) in sizes::of_footer(footer.metadata()) {
             let known = sample.columns.entry(name).or_insert(size);
@@ -75,12 +77,12 @@ fn damaged(error: impl std::fmt::Display) -> Fault {
 }
 
 /// An incremental entry's older files may lack columns, or have narrower ones.
-fn agree(own: &Fields, all: &Fields, spec: &task::Files) -> Result<(), Fault> {
+fn agree(own: &Fields, all: &Fields, spec: &task::Files, known: &Fields) -> Result<(), Fault> {
     let show = |fields: &Fields, name: &str| {
         fields.find(name).map_or("missing".into(), |(_, field)| field.data_type().to_string())
     };
     let differs = |name: &&String| match (own.find(name), all.find(name)) {
-        (None, Some(_)) if spec.is_incremental => false,
+        (None, Some(_)) => !may_lack(spec, known, name),
         (Some((_, own)), Some((_, last)))
             if spec.is_incremental && widens(own.data_type(), last.data_type()) =>
         {
@@ -119,7 +121,7 @@ fn names(data_type: &arrow_schema::DataType) -> Vec<&str> {
 pub(super) fn read(
     file: &mut dyn Read,
     spec: &task::Files,
-    all: &Fields,
+    (all, known): (&Fields, &Fields),
     chosen: &Fields,
     batch_rows: usize,
     sink: Sink,
@@ -129,7 +131,7 @@ pub(super) fn read(
     let bytes = Bytes::from(bytes);
     let footer = ParquetMetaDataReader::new().parse_and_finish(&bytes);
     let footer = footer.map(Arc::new).and_then(with_types).map_err(damaged)?;
-    agree(footer.schema().fields(), all, spec)?;
+    agree(footer.schema().fields(), all, spec, known)?;
     let places = chosen.iter().filter_map(|field| footer.schema().index_of(field.name()).ok());
     let mask = ProjectionMask::roots(footer.parquet_schema(), places);
     let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(bytes, footer);

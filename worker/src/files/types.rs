@@ -79,6 +79,10 @@ impl Guess {
         }
     }
 
+    pub(super) fn is_blank(&self) -> bool {
+        self.so_far.is_none()
+    }
+
     pub(super) fn value_type(&self) -> ValueType {
         match self.so_far.unwrap_or(ValueType::String) {
             ValueType::Decimal { scale, .. } => match self.whole_digits + usize::from(scale) {

@@ -65,12 +65,15 @@ pub(crate) struct Position {
     /// For each incremental entry of `files`, the path of the list of files that have been read.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) seen: BTreeMap<String, String>,
-    /// For each that is a table, the version that has been read.
+    /// For each that is a table, the version that has been read, and a digest of its files.
     #[serde(skip_serializing_if = "is_default")]
-    pub(crate) versions: BTreeMap<String, u64>,
+    pub(crate) versions: BTreeMap<String, (u64, String)>,
     /// The files of keys that were deleted lately.
     #[serde(skip_serializing_if = "is_default")]
     pub(crate) deletes: Vec<DataFile>,
+    /// When the last of them was.
+    #[serde(skip_serializing_if = "is_default")]
+    pub(crate) deleted_at: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

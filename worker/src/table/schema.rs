@@ -200,7 +200,7 @@ pub(crate) fn widens(old: &DataType, new: &DataType) -> bool {
 pub(crate) fn changed(url: &str, what: &str) -> Failure {
     Reason::SchemaChanged.because(format!(
         "{url}: {what}, and a dataset follows only added and widened columns. Nothing was changed. \
-         Keep it as it was, or run once with output.mode: replace, which starts the dataset anew"
+         Keep it as it was, or move the folder away, and the next run makes it anew from all its input"
     ))
 }
 

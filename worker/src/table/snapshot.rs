@@ -137,6 +137,11 @@ impl Snapshot {
         self.shape.partition_by.iter().zip(texts).map(value).collect()
     }
 
+    /// Tells its files from those of any other table.
+    pub(crate) fn digest(&self) -> String {
+        lakelift_crds::digest(&self.parts.iter().map(|part| &part.id).collect::<Vec<_>>())
+    }
+
     /// The same, less the parts that another version has too.
     pub(crate) fn without(&self, other: &Self) -> Self {
         let shared: HashSet<_> = other.parts.iter().map(|part| &part.id).collect();

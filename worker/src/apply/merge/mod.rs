@@ -69,6 +69,8 @@ impl Editor<'_> {
             ledger.while_claimed(self.resolved(ledger, &base, &layout, &engine)).await?;
         self.edit.changes = tally.changes;
         self.edit.rows_gained = tally.rows_gained;
+        let deleted_at = tally.deleted_at.map(|seconds| Timestamp::from_second(seconds as i64));
+        self.edit.position.deleted_at = deleted_at.transpose().map_err(internal)?;
         let mut tombstones = None;
         for job in self.jobs(&base, &layout, &tally)? {
             // They sort after the edits of the partition with no name, and before all others.
@@ -190,7 +192,10 @@ impl Editor<'_> {
         tally: &Tally,
     ) -> Result<()> {
         let (workshop, fields) = (&self.workshop, self.workshop.fields.clone());
-        let log = part.filter(|_| !takes_new && !self.rewrites_all).and_then(|(number, part)| {
+        let may_log = |(number, _): &(u32, _)| {
+            !takes_new && !self.rewrites_all && !tally.doubled.contains(number)
+        };
+        let log = part.filter(may_log).and_then(|(number, part)| {
             let (rows, bytes) = tally.edited[&number];
             let needs = bytes + rows * LOGGED_ROW + part.logs().1 * LOG_GROWTH;
             let name =

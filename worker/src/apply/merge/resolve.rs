@@ -22,6 +22,10 @@ pub(super) struct Tally {
     pub(super) rows_gained: i64,
     /// For each file that is edited, the rows and about their bytes.
     pub(super) edited: HashMap<u32, (u64, u64)>,
+    /// The files that hold a changed key for a second time. A log knows a row only by its key.
+    pub(super) doubled: HashSet<u32>,
+    /// When the last of the keys that are remembered was deleted, in seconds.
+    pub(super) deleted_at: Option<u64>,
     /// The partitions that get new rows.
     pub(super) new_places: HashSet<Vec<u8>>,
 }
@@ -127,6 +131,7 @@ impl Resolver {
                     self.edits.extend((!is_alike).then(|| edit(winner.source, UPSERT)));
                 }
                 (UPSERT | DELETE, STORED) => {
+                    self.tally.doubled.extend(winner.is_stored.then_some(own.files[row]));
                     (winner.is_stored, winner.has_effect) = (true, true);
                     self.tally.rows_gained -= 1;
                     self.edits.push(edit((1, row), DELETE));
@@ -192,6 +197,8 @@ impl Resolver {
             Arc::new(edits.iter().map(|edit| edit.row).collect::<UInt64Array>()),
         ]);
         let batch = RecordBatch::try_new(layout.schema.clone(), columns).map_err(internal)?;
+        let deleted = edits.iter().filter(|edit| edit.file == TOMBSTONES).map(|edit| edit.row);
+        self.tally.deleted_at = deleted.chain(self.tally.deleted_at).max();
         let row_bytes = (batch.get_array_memory_size() / edits.len().max(1)) as u64;
         for edit in edits.iter().filter(|edit| edit.file < NEW) {
             let (rows, bytes) = self.tally.edited.entry(edit.file).or_default();

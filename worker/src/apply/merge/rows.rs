@@ -31,9 +31,9 @@ pub(super) const TOMBSTONES: u32 = u32::MAX;
 pub(super) const DELETED_AT: &str = "_lakelift_deleted_at";
 
 /// Of rows that are equally late, the first of these wins.
-pub(super) const TOMBSTONE: u8 = 0;
-pub(super) const DELETE: u8 = 1;
-pub(super) const UPSERT: u8 = 2;
+pub(super) const DELETE: u8 = 0;
+pub(super) const UPSERT: u8 = 1;
+pub(super) const TOMBSTONE: u8 = 2;
 pub(super) const STORED: u8 = 3;
 
 /// The added columns, in order.
@@ -178,19 +178,7 @@ impl Layout {
 
     pub(super) fn changes(&self, rows: &RecordBatch) -> Result<RecordBatch> {
         let count = rows.num_rows();
-        for &place in &self.key.places {
-            if let Some(row) = (0..count).find(|&row| rows.column(place).is_null(row)) {
-                let first = 0..(self.fields.len() - self.carried).min(6);
-                return Err(Reason::RowRefused.because(format!(
-                    "{}: key column `{}` is NULL in the row with {}. Nothing was changed. Mend \
-                     the row, or leave it out with WHERE",
-                    self.url,
-                    self.fields[place].name(),
-                    self.show(rows, row, first)
-                )));
-            }
-        }
-        let kinds = match &self.deletes {
+        let kinds: UInt8Array = match &self.deletes {
             Some(condition) => {
                 let met = condition.evaluate(rows).and_then(|met| met.into_array(count));
                 let kind = |met: Option<bool>| if met == Some(true) { DELETE } else { UPSERT };
@@ -198,6 +186,24 @@ impl Layout {
             }
             None => UInt8Array::from_value(UPSERT, count),
         };
+        let is_null = |row, place: &usize| rows.column(*place).is_null(row);
+        for row in 0..count {
+            // Such a delete would lose to every stored row.
+            let is_untimed = kinds.value(row) == DELETE
+                && self.lateness.places.iter().all(|own| is_null(row, own));
+            let key = self.key.places.iter().find(|own| is_null(row, own)).map(|own| ("key", own));
+            let time =
+                self.lateness.places.first().filter(|_| is_untimed).map(|own| ("latestBy", own));
+            if let Some((role, &place)) = key.or(time) {
+                return Err(Reason::RowRefused.because(format!(
+                    "{}: {role} column `{}` is NULL in the row with {}. Nothing was changed. Mend \
+                     the row, or give it a value or leave it out in SQL",
+                    self.url,
+                    self.fields[place].name(),
+                    self.show(rows, row, 0..(self.fields.len() - self.carried).min(6))
+                )));
+            }
+        }
         self.extended(rows, kinds, NEW, UInt64Array::from_value(0, count))
     }
 

@@ -16,8 +16,7 @@ const EARLIEST: &str = "earliestCommitToRetain";
 
 impl Hudi {
     /// Versions before this one have lost files.
-    pub(super) async fn floor(&self) -> Result<u64> {
-        let timeline = self.timeline().await?;
+    pub(super) async fn floor(&self, timeline: &timeline::Timeline) -> Result<u64> {
         let Some(clean) = timeline.done().rfind(|entry| entry.kind == "clean") else {
             return Ok(0);
         };
@@ -46,7 +45,7 @@ impl Hudi {
         let needless: Vec<_> = present.filter(is_needless).collect();
         let has_older =
             timeline.done().any(|own| own.version < oldest && own.kind.ends_with("commit"));
-        if has_older && self.floor().await? < oldest {
+        if has_older && self.floor(&timeline).await? < oldest {
             let (version, last) = (timeline.next(), timeline.last_write().unwrap_or(oldest));
             let (plan, record) = records(version, oldest, last, needless.len())?;
             let ended = timeline::after(version, jiff::Timestamp::now());

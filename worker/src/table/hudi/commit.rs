@@ -39,10 +39,15 @@ fn action(proposal: &Proposal) -> (&'static str, &'static str, &'static str) {
     }
 }
 
-/// The instant in the name of a base file or a log.
+/// The instant in a file's name, if that is the name of a base file or a log.
 pub(super) fn instant_of(path: &str) -> Option<&str> {
-    let mut words = file_name(path).split(['_', '.']);
-    words.find(|word| matches!(word.len(), 14 | 17) && word.bytes().all(|own| own.is_ascii_digit()))
+    let (instant, token) = match file_name(path).split('_').collect::<Vec<_>>()[..] {
+        [group, rest, token] if group.starts_with('.') => (rest.split_once(".log.")?.0, token),
+        [_, token, rest] => (rest.strip_suffix(".parquet")?, token),
+        _ => return None,
+    };
+    let is_number = |text: &str| text.parse::<u64>().is_ok();
+    (is_number(instant) && token.split('-').map(is_number).eq([true; 3])).then_some(instant)
 }
 
 impl Hudi {

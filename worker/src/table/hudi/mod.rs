@@ -9,6 +9,7 @@ mod commit;
 mod rows;
 mod timeline;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -183,15 +184,18 @@ impl Log for Hudi {
             return Ok(Vec::new());
         }
         let (table, mut commits) = (self.table().await?, Vec::new());
+        let timeline = self.timeline().await?;
+        let landed: HashMap<_, _> = timeline.done().map(|own| (own.version, own.written)).collect();
         for own in &table.timeline.completed_commits {
             let version = timeline::number(&own.timestamp);
             let time = jiff::Timestamp::from_millisecond(own.epoch_millis).map_err(internal)?;
-            let ended = own.completion_timestamp.as_deref().map(timeline::number);
-            let took = ended.and_then(timeline::time).zip(timeline::time(version));
-            let landed = took.map_or(time, |(end, start)| time + end.duration_since(start));
-            commits.push(Commit { version, time, landed });
+            commits.push(Commit {
+                version,
+                time,
+                landed: landed.get(&version).copied().unwrap_or(time),
+            });
         }
-        let (floor, newest) = (self.floor().await?, commits.last().map(|own| own.version));
+        let (floor, newest) = (self.floor(&timeline).await?, commits.last().map(|own| own.version));
         commits.retain(|commit| commit.version >= floor || Some(commit.version) == newest);
         Ok(commits)
     }

@@ -16,6 +16,7 @@ pub(super) struct Entry {
     /// As `deltacommit`, or `deltacommit.requested`.
     pub(super) kind: String,
     pub(super) path: String,
+    pub(super) written: Timestamp,
 }
 
 impl Entry {
@@ -39,7 +40,7 @@ pub(super) fn number(instant: &str) -> u64 {
 }
 
 /// Takes the instant to be in UTC, as ours are.
-pub(super) fn time(version: u64) -> Option<Timestamp> {
+fn time(version: u64) -> Option<Timestamp> {
     let civil = jiff::civil::DateTime::strptime(SPELLING, version.to_string()).ok()?;
     TimeZone::UTC.to_timestamp(civil).ok()
 }
@@ -91,7 +92,15 @@ impl Hudi {
             let (times, kind) = file.location.filename()?.split_once('.')?;
             let (begun, ended) = times.split_once('_').unwrap_or((times, ""));
             let (version, ended) = (Some(number(begun)).filter(|&own| own > 0)?, number(ended));
-            Some(Entry { version, ended, kind: kind.into(), path: file.location.to_string() })
+            let written =
+                Timestamp::from_millisecond(file.last_modified.timestamp_millis()).ok()?;
+            Some(Entry {
+                version,
+                ended,
+                written,
+                kind: kind.into(),
+                path: file.location.to_string(),
+            })
         };
         Ok(Timeline(files.into_iter().filter_map(entry).collect()))
     }
