@@ -14,9 +14,10 @@ const DUMP_DELAY: i64 = 1000;
 
 /// Call it while no work runs.
 pub(crate) fn suit(task: &Task, context: &Context) {
+    // A dump's merge runs on the engine.
     match task.work {
-        Work::Dump(_) => set_purge_delay(DUMP_DELAY),
-        Work::Derive(_) => suit_the_engine(context),
+        Work::Dump(_) if !task.builds_on_itself() => set_purge_delay(DUMP_DELAY),
+        _ => suit_the_engine(context),
     }
 }
 

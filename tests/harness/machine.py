@@ -17,6 +17,7 @@ PROJECT = Path(__file__).resolve().parents[2]
 CACHE = Path(os.environ.get("LAKELIFT_TEST_CACHE", "/var/tmp/lakelift"))
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", CACHE / "target"))
 LOOPBACK = "127.0.0.1"
+IS_SLOW = "LAKELIFT_TEST_SLOW" in os.environ
 
 
 def clean_environment(**more: str) -> dict[str, str]:

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from harness.kubernetes import Namespace
-from harness.machine import free_port, small_disk
+from harness.machine import IS_SLOW, free_port, small_disk
 from harness.postgres import postgres
 from harness.project import Project
 from harness.samples import make_events
@@ -205,7 +205,7 @@ def test_kubectl_explain_is_a_manual(namespace):
     )
 
 
-@pytest.mark.skipif("LAKELIFT_TEST_SLOW" not in os.environ, reason="set LAKELIFT_TEST_SLOW")
+@pytest.mark.skipif(not IS_SLOW, reason="set LAKELIFT_TEST_SLOW")
 def test_ten_thousand_tables_leave_the_status_small(host, bucket, namespace, tmp_path):
     with postgres(15, host, max_locks_per_transaction="1024") as server, server.database() as db:
         for start in range(0, 10_000, 500):

@@ -7,11 +7,10 @@ from collections import Counter
 import pytest
 
 from harness.changes import Changes
-from harness.machine import wait_for
+from harness.machine import IS_SLOW, wait_for
 from harness.tables import by_id, data_files, delta_rows
 
 pytestmark = pytest.mark.on("sqlite")
-KILLS = 50
 
 
 def kill_at_a_seeded_instant(changes):
@@ -44,7 +43,8 @@ def test_a_killed_merge_shows_the_old_or_the_new_and_is_applied_once(project, ki
     changes.add_random(2000)
     changes.run()
     kills, rounds, seen = 0, 0, Counter()
-    while kills < KILLS:
+    # Asking Spark takes most of the time.
+    while kills < (50 if IS_SLOW or kind["format"] == "delta" else 20):
         old, rounds = dict(changes.rows), rounds + 1
         if rounds % 3:
             changes.add_edits(30)

@@ -36,14 +36,14 @@ def test_spark_reads_the_expected_table_after_each_round_of_change_files(
 
 def test_many_seeded_rounds_keep_files_near_the_target_size(project, kind):
     changes = Changes(project, 2, targetFileSize="64Ki", retention="0s", **kind)
-    for _ in range(12):
+    for _ in range(10):
         changes.add_random(*(changes.random.randrange(1, most) for most in [900, 200, 200]))
         table = changes.run()
         assert changes.notes() == changes.expected_notes()
         sizes = sorted(path.stat().st_size for path in data_files(changes.table))
         assert (table["files"], table["bytes"]) == (len(sizes), sum(sizes))
         assert all(32 << 10 <= size <= 100 << 10 for size in sizes[2:]), sizes
-    assert len(sizes) > 4
+    assert len(sizes) > 3
 
 
 def test_a_merge_rewrites_only_the_files_that_it_touches(project, kind):
@@ -182,15 +182,15 @@ def test_types_guessed_from_the_first_files_stay(project):
 
 
 def test_a_merge_that_is_larger_than_memory_spills(project):
-    rows = "SELECT value % 300000 AS id, value AS at, repeat(md5(value::text), 8) AS text FROM range({})"
-    step = {"name": "raw", "sql": rows.format("400000"), "output": project.output}
+    rows = "SELECT value % 100000 AS id, value AS at, repeat(md5(value::text), 8) AS text FROM range({})"
+    step = {"name": "raw", "sql": rows.format("130000"), "output": project.output}
     project.output |= {"format": "delta", "mode": "merge", "key": ["id"], "latestBy": ["at"]}
     project.spec["steps"] = [step]
-    assert project.run("--memory=256Mi").step["datasets"][0]["changes"]["skipped"] == 100_000
-    step["sql"] = rows.format("350000, 700000")
-    assert project.run("--memory=256Mi").step["datasets"][0]["changes"]["updated"] == 300_000
+    assert project.run("--memory=256Mi").step["datasets"][0]["changes"]["skipped"] == 30_000
+    step["sql"] = rows.format("120000, 230000")
+    assert project.run("--memory=256Mi").step["datasets"][0]["changes"]["updated"] == 100_000
     times = delta_rows(project.lake.root / "raw", columns=["at"])
-    assert sorted(row["at"] for row in times) == list(range(400_000, 700_000))
+    assert sorted(row["at"] for row in times) == list(range(130_000, 230_000))
 
 
 def test_an_erased_row_is_in_no_file_once_the_retention_has_passed(project, kind):

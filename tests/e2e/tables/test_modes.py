@@ -40,9 +40,16 @@ def test_every_type_reads_in_spark_as_it_does_from_plain_parquet(db, project, ki
         # Hudi's own writer reads our files by another way, and copies their rows.
         table = project.lake.root / "raw/t"
         table_spark.view("ours", table)
-        options = {"hoodie.compact.inline": "true", "hoodie.compact.inline.max.delta.commits": "1"}
+        options = {
+            "hoodie.compact.inline": str("tableType" in kind),
+            "hoodie.compact.inline.max.delta.commits": "1",
+        }
         options |= {"hoodie.metadata.enable": "false", "hoodie.table.name": "raw_t"}
+        # By default it cannot write a list that holds NULL.
+        lists = "spark._jsc.hadoopConfiguration().set('parquet.avro.write-old-list-structure', old)"
+        table_spark(lists, old="false")
         table_spark.write_hudi(table, "SELECT * FROM ours WHERE id = 2", **options)
+        table_spark(lists, old="true")
         assert repr(sorted(table_spark.read(table), key=lambda row: row["id"])) == repr(plain)
         assert project.run("--again").steps["raw"]["datasets"][0]["changes"]["updated"] == 1
         assert project.run(command="verify").json["equal"]
@@ -92,7 +99,7 @@ def test_a_replaced_table_may_be_empty_or_have_other_columns(project, kind, tabl
 
 @pytest.mark.on("sqlite")
 def test_small_appends_are_combined(project, kind, table_spark):
-    changes = appending(project, partitionBy=["region"], compactAfter=3, **kind)
+    changes = appending(project, partitionBy=["op", "region"], compactAfter=3, **kind)
     for files in [4, 8, 4, 8]:
         changes.add_random(100)
         assert changes.run()["files"] == files

@@ -1,6 +1,7 @@
 """Tables that Spark wrote, and tables of ours that others write to."""
 
 import json
+import os
 import signal
 
 import pyarrow
@@ -8,7 +9,7 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from harness.changes import Changes
-from harness.machine import wait_for
+from harness.machine import IS_SLOW, wait_for
 from harness.tables import KINDS, by_id, delta_rows
 
 pytestmark = pytest.mark.on("sqlite")
@@ -87,6 +88,67 @@ def test_a_hudi_table_that_spark_wrote_and_updated_is_read(project, table_spark,
     assert_read_alike(project, table_spark, table, "hudi", deleted, since=second)
 
 
+slow = pytest.mark.skipif(not IS_SLOW, reason="it keeps Spark for long: set LAKELIFT_TEST_SLOW=1")
+
+
+@slow
+@pytest.mark.parametrize("version", ["6", "8", "9"])
+def test_hudi_logs_that_sql_wrote_are_merged_by_their_ordering_field(project, table_spark, version):
+    table, name = project.folder / "theirs", f"theirs{version}"
+    settings = f"type = 'mor', primaryKey = 'id', preCombineField = 'late', hoodie.write.table.version = {version}"
+    table_spark.sql(
+        "SET hoodie.embed.timeline.server = false",
+        f"CREATE TABLE {name} (id bigint, late bigint, note string, other string) USING hudi "
+        f"TBLPROPERTIES ({settings}) LOCATION '{table}'",
+        f"INSERT INTO {name} SELECT id, 5, 'first', 'kept' FROM range(20)",
+        # Half of these are older than what is stored, and none has every column.
+        f"MERGE INTO {name} t USING (SELECT id, id AS late FROM range(10)) s ON t.id = s.id "
+        "WHEN MATCHED THEN UPDATE SET id = s.id, note = 'second', late = s.late",
+        f"DELETE FROM {name} WHERE id % 6 = 0",
+    )
+    expected = table_spark.read(table)
+    assert {row["note"] for row in expected} == {"first", "second"}
+    assert_read_alike(project, table_spark, table, "hudi", expected)
+
+
+@slow
+def test_hudi_versions_that_spark_cleaned_and_renamed_columns_are_refused(project, table_spark):
+    table = project.folder / "theirs"
+    for note in "abcd":
+        table_spark.write_hudi(table, rows(5, note), **{"hoodie.clean.commits.retained": "1"})
+    assert_read_alike(project, table_spark, table, "hudi", table_spark.read(table))
+    first = min(table.glob(".hoodie/timeline/*_*.commit")).name[:17]
+    ended = project.run("SELECT * FROM theirs", f"--as-of={first}", command="query")
+    assert "or has it no longer" in ended.failure("InputUnreadable")
+    table_spark.write_hudi(
+        table,
+        rows(5, "e"),
+        **{
+            "hoodie.schema.on.read.enable": "true",
+            "hoodie.datasource.write.reconcile.schema": "true",
+        },
+    )
+    assert "uses schema on read" in project.run().failure("TableUnsupported")
+
+
+@slow
+def test_delta_tables_with_widened_types_and_v2_checkpoints_are_read(project, table_spark):
+    table = project.folder / "theirs"
+    settings = "delta.enableTypeWidening = true, delta.checkpointPolicy = 'v2', delta.checkpointInterval = 2"
+    table_spark.sql(
+        f"CREATE TABLE delta.`{table}` (id int, n byte) USING delta TBLPROPERTIES ({settings})",
+        f"INSERT INTO delta.`{table}` VALUES (1, 1)",
+        f"ALTER TABLE delta.`{table}` ALTER COLUMN n TYPE int",
+        f"INSERT INTO delta.`{table}` VALUES (2, 100000)",
+    )
+    assert_read_alike(project, table_spark, table, "delta", table_spark.read(table))
+    table = project.folder / "by_id"
+    settings = "delta.columnMapping.mode = 'id'"
+    table_spark.sql(f"CREATE TABLE delta.`{table}` (id int) USING delta TBLPROPERTIES ({settings})")
+    project.spec["files"][0]["url"] = "by_id"
+    assert "`columnMapping by id`" in project.run().failure("TableUnsupported")
+
+
 def commit(table, version, **action):
     (table / f"_delta_log/{version:020}.json").write_text(json.dumps(action) + "\n")
 
@@ -143,10 +205,10 @@ def test_a_table_that_someone_else_made_is_never_written_to(project):
     assert project.lake.contents() == before
 
 
-def stopped_in_a_merge(changes):
+def stopped_in_a_merge(changes, rows=15_000):
     """A run that has rewritten a file of the table, and is stopped before its commit."""
     project = changes.project
-    changes.add_random(30_000)
+    changes.add_random(rows)
     changes.run()
     changes.add_random(0, 300)
     kinds = lambda: {record["kind"] for record in project.lake.records()}  # noqa: E731
@@ -155,6 +217,45 @@ def stopped_in_a_merge(changes):
     running.send(signal.SIGSTOP)
     assert "proposed" not in kinds()
     return running
+
+
+def test_a_run_that_was_replaced_in_a_merge_cannot_commit(project, kind):
+    changes = Changes(project, targetFileSize="64Ki", **kind)
+    replaced = stopped_in_a_merge(changes, 8000)
+    [done] = [own["files"] for own in project.lake.records() if own["kind"] == "rewritten"][:1]
+    changes.run()
+    assert (project.lake.root / done[0]["path"]).exists(), "the finished file was made again"
+    before = project.lake.contents()
+    assert replaced.send(signal.SIGCONT).wait().code == 1
+    assert project.lake.contents() == before and changes.notes() == changes.expected_notes()
+
+
+def test_a_table_whose_log_has_lost_its_start_is_not_begun_again(project):
+    changes = Changes(project, format="delta")
+    for _ in range(2):
+        changes.add_random(3)
+        changes.run()
+    (changes.table / f"_delta_log/{0:020}.json").unlink()
+    changes.add_random(3)
+    assert "its log now has none that can be read" in project.run().failure("InputUnreadable")
+
+
+def test_a_time_that_a_delta_commit_states_wins_over_its_files(project):
+    table = project.folder / "theirs"
+    write_deltalake(table, pyarrow.table({"id": [1]}))
+    os.utime(table / f"_delta_log/{0:020}.json", (0, 0))
+    [add] = [
+        json.loads(own) for own in (table / f"_delta_log/{0:020}.json").open() if '"add"' in own
+    ]
+    commit(table, 1, commitInfo={"inCommitTimestamp": 946_684_800_000})
+    with (table / f"_delta_log/{1:020}.json").open("a") as log:
+        json.dump({"remove": {"path": add["add"]["path"], "dataChange": True}}, log)
+    project.spec["files"] = [{"name": "theirs", "url": "theirs", "format": "delta"}]
+    for year, expected in [(1999, [["1"]]), (2001, [])]:
+        ended = project.run(
+            "SELECT * FROM theirs", f"--as-of={year}-01-01T00:00:00Z", command="query"
+        )
+        assert ended.json["rows"] == expected
 
 
 @pytest.mark.parametrize("is_killed", [False, True], ids=["paused", "killed"])
@@ -175,7 +276,7 @@ def test_a_delta_commit_that_comes_first_stands(project, is_killed):
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["cow", "mor"])
 def test_a_hudi_commit_that_comes_first_stands(project, table_spark, name):
-    changes = Changes(project, targetFileSize="256Ki", **KINDS[name])
+    changes = Changes(project, targetFileSize="128Ki", **KINDS[name])
     running = stopped_in_a_merge(changes)
     key = max(key for key, row in changes.rows.items() if row["op"] == "I")
     theirs = f"""SELECT op, at, id, region, price, 'by Spark' AS note FROM ours WHERE id = {key}"""

@@ -10,7 +10,7 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from harness.changes import Changes
-from harness.tables import by_id
+from harness.tables import KINDS, by_id
 
 pytestmark = pytest.mark.on("sqlite")
 
@@ -155,3 +155,26 @@ def test_a_follower_moves_on_with_each_version_and_notices_another_table(project
     assert "no longer has the version 1 that the step last read" in project.run().failure(
         "InputUnreadable"
     )
+
+
+def test_executors_read_a_table_with_logs_and_its_changes(project):
+    changes = Changes(project, targetFileSize="64Ki", **KINDS["mor"])
+    changes.add_random(6000)
+    first, before = changes.run()["version"], changes.expected_notes()
+    changes.add_edits(200)
+    changes.run()
+    small = {"targetFileSize": "64Ki"}
+    nest = {"parent": "raw", "key": ["id"], "children": [{"from": "raw", "as": "own"}]}
+    project.spec["files"].append(
+        {"name": "feed", "url": "lake/raw", "format": "hudi", "since": first}
+    )
+    project.spec["steps"] += [
+        {"name": "copy", "sql": "SELECT id, max(note) FROM raw GROUP BY id", "output": small},
+        {"name": "nested", "nest": nest, "output": small},
+        {"name": "diff", "sql": "SELECT id::text, note, _change_type FROM feed", "output": small},
+    ]
+    steps, after = project.run("--executors=2").steps, changes.expected_notes()
+    assert all(steps[name]["executors"] for name in ["copy", "nested", "diff"])
+    assert dict(project.lake.duckdb("copy")) == after
+    assert dict(project.lake.duckdb("nested", "SELECT id, own[1].note FROM t")) == after
+    assert Counter(project.lake.duckdb("diff")) == difference(before, after)

@@ -172,6 +172,14 @@ impl<'a> Editor<'a> {
             rewrites_all = evolved.is_widened || is_plain && evolved.fields != base.fields;
             shape.columns = schema::to_text(&evolved.fields)?;
         }
+        let known = ledger.state.tables.get(folder).filter(|_| !is_plain && base.is_none());
+        if let Some(version) = known.and_then(|table| table.version) {
+            return Err(Reason::InputUnreadable.because(format!(
+                "{} had version {version}, and its log now has none that can be read. Restore the \
+                 log, or move the folder away to start the dataset anew",
+                apply.storage.url(folder)
+            )));
+        }
         let number = base.as_ref().map(|base| base.version);
         let mut earlier = ledger.state.rewrites().iter();
         let version = match earlier.rfind(|own| own.folder == *folder && own.base == number) {

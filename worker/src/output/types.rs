@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow_array::ArrayRef;
 use arrow_array::cast::AsArray;
-use arrow_array::types::Decimal128Type;
+use arrow_array::types::{Decimal64Type, Decimal128Type, DecimalType};
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{DataType, Field, FieldRef, TimeUnit};
 use lakelift_crds::report::Reason;
@@ -63,6 +63,18 @@ fn lake_type(data_type: &DataType) -> Option<DataType> {
 
 /// Casts a column to its lake field's type, if no value changes by that.
 pub(crate) fn exactly(column: &ArrayRef, field: &Field) -> Result<ArrayRef> {
+    // The library's cast is several times slower, because it would also rescale.
+    if let (&DataType::Decimal128(precision, scale), Some(wide)) =
+        (column.data_type(), column.as_primitive_opt::<Decimal128Type>())
+        && *field.data_type() == DataType::Decimal64(precision, scale)
+        && wide
+            .values()
+            .iter()
+            .all(|&value| Decimal128Type::is_valid_decimal_precision(value, precision))
+    {
+        let narrow = wide.unary::<_, Decimal64Type>(|value| value as i64);
+        return Ok(Arc::new(narrow.with_data_type(field.data_type().clone())));
+    }
     let strict = CastOptions { safe: false, ..CastOptions::default() };
     let unfit = |cause: &dyn std::fmt::Display| {
         Reason::Unrepresentable.because(format!("column `{}`: {cause}", field.name()))

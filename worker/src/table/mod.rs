@@ -45,6 +45,11 @@ pub(crate) trait Log: Send + Sync {
     /// Oldest first. None if there is no table.
     async fn commits(&self) -> Result<Vec<Commit>>;
 
+    /// The same, with times that are too dear to find for every listing.
+    async fn dated_commits(&self) -> Result<Vec<Commit>> {
+        self.commits().await
+    }
+
     /// What made a version, in the format's own word.
     async fn operation(&self, version: u64) -> Result<String>;
 
@@ -81,7 +86,11 @@ impl dyn Log {
 
     /// The version at a moment, or else the newest.
     pub(crate) async fn version_at(&self, moment: Option<Moment>) -> Result<u64> {
-        let (commits, url) = (self.commits().await?, self.url());
+        let commits = match moment {
+            Some(Moment::Time(_)) => self.dated_commits().await?,
+            _ => self.commits().await?,
+        };
+        let url = self.url();
         let (Some(first), Some(last)) = (commits.first(), commits.last()) else {
             let message = format!("there is no table of this format at {url}. Mend url or format");
             return Err(Reason::InputUnreadable.because(message));
@@ -113,7 +122,11 @@ pub(crate) fn open(
     match format {
         Format::Delta => Ok(Arc::new(delta::Delta(place))),
         #[cfg(feature = "hudi")]
-        Format::Hudi => Ok(Arc::new(hudi::Hudi { place, log_memory: context.memory / 4 })),
+        Format::Hudi => Ok(Arc::new(hudi::Hudi {
+            place,
+            log_memory: context.memory / 4,
+            opened: Arc::default(),
+        })),
         _ => check(format).and(Err(internal(format!("{format} has no log")))),
     }
 }

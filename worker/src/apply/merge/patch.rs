@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use arrow_array::{BooleanArray, RecordBatch, UInt64Array};
+use arrow_array::{ArrayRef, BooleanArray, RecordBatch, UInt64Array, make_array};
+use arrow_schema::ArrowError;
 use arrow_select::concat::concat_batches;
 use arrow_select::filter::filter_record_batch;
-use arrow_select::interleave::interleave_record_batch;
 use arrow_select::take::take_record_batch;
+use datafusion::arrow::array::MutableArrayData;
 use futures::TryStreamExt;
 
 use super::rows::{DELETE, Layout, UPSERT, View};
@@ -106,12 +107,28 @@ fn patched(
     if layout.key.of(&take_record_batch(rows, &at).map_err(internal)?)? != *view.keys {
         return Err(internal(format!("a file of {} was read in another order", layout.url)));
     }
-    let mut sources: Vec<_> = (0..rows.num_rows()).map(|row| Some((0, row))).collect();
-    for (edit, &row) in at.values().iter().enumerate() {
-        sources[row as usize] = (view.kinds[edit] == UPSERT).then_some((1, edit));
+    // Whole runs of rows are copied at once, because most lie between edits.
+    let (stored, mut runs, mut done) =
+        (layout.as_stored(edits)?, Vec::<(usize, usize, usize)>::new(), 0);
+    for (edit, row) in at.values().iter().map(|&row| row as usize).enumerate() {
+        runs.extend((row > done).then_some((0, done, row)));
+        match runs.last_mut() {
+            _ if view.kinds[edit] != UPSERT => {}
+            Some((1, _, end)) if *end == edit => *end += 1,
+            _ => runs.push((1, edit, edit + 1)),
+        }
+        done = row + 1;
     }
-    let sources: Vec<_> = sources.into_iter().flatten().collect();
-    interleave_record_batch(&[rows, &layout.as_stored(edits)?], &sources).map_err(internal)
+    runs.push((0, done, rows.num_rows()));
+    let column = |(old, new): (&ArrayRef, &ArrayRef)| {
+        let sources = [old.to_data(), new.to_data()];
+        let mut column = MutableArrayData::new(sources.iter().collect(), false, old.len());
+        runs.iter().try_for_each(|&(source, from, to)| column.try_extend(source, from, to))?;
+        Ok(make_array(column.freeze()))
+    };
+    let columns =
+        rows.columns().iter().zip(stored.columns()).map(column).collect::<Result<_, ArrowError>>();
+    columns.and_then(|columns| RecordBatch::try_new(rows.schema(), columns)).map_err(internal)
 }
 
 /// Writes a file's edits as a merge-on-read log.

@@ -198,6 +198,21 @@ impl Log for Delta {
         Ok(commits.map(commit).collect())
     }
 
+    /// Once a table has `inCommitTimestamp`, each commit says its own time.
+    async fn dated_commits(&self) -> Result<Vec<Commit>> {
+        let mut commits = self.commits().await?;
+        for commit in commits.iter_mut().rev() {
+            let actions = self.actions(commit.version).await?;
+            let stated =
+                actions.first().and_then(|own| own["commitInfo"]["inCommitTimestamp"].as_i64());
+            let Some(time) = stated.and_then(|own| Timestamp::from_millisecond(own).ok()) else {
+                break;
+            };
+            commit.time = time;
+        }
+        Ok(commits)
+    }
+
     async fn operation(&self, version: u64) -> Result<String> {
         let actions = self.actions(version).await?;
         let found = actions.iter().find_map(|action| action["commitInfo"]["operation"].as_str());

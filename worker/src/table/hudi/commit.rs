@@ -105,8 +105,16 @@ impl Hudi {
 
     /// With no metadata table, which would have to be committed along with each instant.
     async fn create(&self, proposal: &Proposal) -> Result<()> {
-        // An earlier try may have had another key.
-        self.place.storage.delete(vec![self.place.path(PROPERTIES)]).await?;
+        let properties = self.place.path(PROPERTIES);
+        if self.place.storage.has(&properties).await? {
+            // An earlier try may have had another key.
+            if super::shape_of(&self.table().await?, proposal.shape.columns.clone())
+                == proposal.shape
+            {
+                return Ok(());
+            }
+            self.place.storage.delete(vec![properties]).await?;
+        }
         let (shape, (url, settings)) =
             (&proposal.shape, self.place.storage.address(&self.place.folder)?);
         let table = Table::create(url)

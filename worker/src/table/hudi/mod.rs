@@ -10,7 +10,7 @@ mod rows;
 mod timeline;
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt};
@@ -25,7 +25,7 @@ use serde_json::Value;
 use super::{Commit, Log, Overlay, Part, Place, Snapshot, Style, schema};
 use crate::ledger::{Names, Proposal, Shape};
 use crate::output::hive;
-use crate::{Result, internal};
+use crate::{Result, internal, lock};
 
 const OWN: &str = ".hoodie";
 const PROPERTIES: &str = ".hoodie/hoodie.properties";
@@ -35,14 +35,22 @@ pub(super) struct Hudi {
     pub(super) place: Place,
     /// What the logs of one file may take, as they are merged.
     pub(super) log_memory: u64,
+    /// As it was last opened. That takes a new client and several requests.
+    pub(super) opened: Arc<Mutex<Option<Table>>>,
 }
 
 fn property<'a>(table: &'a Table, name: &str) -> &'a str {
     table.hudi_configs.get_raw(format!("hoodie.{name}")).unwrap_or_default().trim()
 }
 
-fn columns(table: &Table, name: &str) -> Vec<String> {
-    property(table, name).split(',').filter(|own| !own.is_empty()).map(Into::into).collect()
+fn shape_of(table: &Table, columns: String) -> Shape {
+    let names = |name| property(table, name).split_terminator(',').map(Into::into).collect();
+    Shape {
+        columns,
+        partition_by: names("table.partition.fields"),
+        key: names("table.recordkey.fields"),
+        table_type: if table.is_mor() { TableType::MergeOnRead } else { TableType::CopyOnWrite },
+    }
 }
 
 impl Hudi {
@@ -65,13 +73,24 @@ impl Hudi {
         ];
         match refused.into_iter().find(|(is_used, _)| *is_used) {
             Some((_, feature)) => Err(self.place.unsupported(feature, "Read a copy without that")),
-            None => Ok(table),
+            None => Ok(lock(&self.opened).insert(table).clone()),
         }
     }
 
     /// The table as it was at a version, so that its columns are those of then too.
     async fn table_at(&self, version: u64) -> Result<Table> {
-        let mut table = self.table().await?;
+        let has_it = |table: &Table| {
+            table
+                .timeline
+                .completed_commits
+                .iter()
+                .any(|own| timeline::number(&own.timestamp) == version)
+        };
+        let known = lock(&self.opened).clone().filter(has_it);
+        let mut table = match known {
+            Some(table) => table,
+            None => self.table().await?,
+        };
         table.timeline.completed_commits.retain(|own| timeline::number(&own.timestamp) <= version);
         Ok(table)
     }
@@ -214,16 +233,7 @@ impl Log for Hudi {
         }
         let schema = table.get_schema().await.map_err(|error| self.failure(error))?;
         let fields = schema::held(schema.fields())?;
-        let shape = Shape {
-            columns: schema::to_text(&fields)?,
-            partition_by: columns(&table, "table.partition.fields"),
-            key: columns(&table, "table.recordkey.fields"),
-            table_type: if table.is_mor() {
-                TableType::MergeOnRead
-            } else {
-                TableType::CopyOnWrite
-            },
-        };
+        let shape = shape_of(&table, schema::to_text(&fields)?);
         let mut snapshot = Snapshot {
             version,
             is_folded: false,
