@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow_schema::Fields;
 use datafusion::common::ScalarValue;
 use futures::TryStreamExt;
+use lakelift_crds::quantity::MIB;
 use lakelift_crds::report::{Changes, Reason};
 use lakelift_crds::spec::{Format, Mode};
 
@@ -18,6 +19,9 @@ use crate::output::{Target, hive};
 use crate::storage::file_name;
 use crate::table::{Part, PartWriter, Plain, Snapshot, Style, schema};
 use crate::{Result, lanes};
+
+/// Each thread that encodes holds on to some of the blocks that it has used.
+const PER_THREAD: u64 = 128 * MIB;
 
 /// The difference between a dataset and its next version.
 #[derive(Default)]
@@ -69,7 +73,8 @@ pub(super) struct Workshop {
     pub(super) fields: Fields,
     pub(super) style: Arc<dyn Style>,
     pub(super) target: Target,
-    pub(super) cores: usize,
+    /// How many may encode at once.
+    threads: usize,
 }
 
 impl Workshop {
@@ -93,7 +98,7 @@ impl Workshop {
                 usable(apply.context),
                 2,
             ),
-            cores: apply.context.cores,
+            threads: apply.context.cores.min((usable(apply.context) / PER_THREAD) as usize).max(1),
             folder: folder.into(),
             shape: shape.clone(),
             style,
@@ -107,7 +112,7 @@ impl Workshop {
             let text = (!value.is_null()).then(|| value.to_string());
             folder = format!("{folder}/{}", hive::folder(name, text.as_deref())?);
         }
-        PartWriter::new(self.style.clone(), self.target.clone(), self.cores, folder)
+        PartWriter::new(self.style.clone(), self.target.clone(), self.threads, folder)
     }
 
     /// For a file that may come out a little larger than it was.

@@ -16,6 +16,7 @@ mod versions;
 
 use std::sync::Arc;
 
+use futures::FutureExt;
 use jiff::Timestamp;
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::spec::{Format, Mode};
@@ -101,7 +102,7 @@ impl Apply<'_> {
                 Err(lost) if lost.reason == Reason::TableConflict && round < MOST_ROUNDS => {
                     self.context.meter.update(|progress| progress.retries += 1);
                     self.context.meter.note(lost.message);
-                    let pause = async { Ok(tokio::time::sleep(backoff(round)).await) };
+                    let pause = tokio::time::sleep(backoff(round)).map(Ok);
                     self.context.unless_stopped(pause).await?;
                 }
                 Err(failure) => return Err(failure),

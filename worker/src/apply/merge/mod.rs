@@ -19,7 +19,7 @@ use lakelift_crds::quantity::MIB;
 use lakelift_crds::task::Output;
 
 use super::edit::Editor;
-use crate::engine::{Budget, Engine, Form, carried, column, failure, ordering, stream_of};
+use crate::engine::{Budget, Engine, Form, carried, column, failure, ordering, stream_of, usable};
 use crate::ledger::{DataFile, Ledger, Shape, positions_folder};
 use crate::table::{Part, PartWriter, Plain, Snapshot, schema};
 use crate::{Result, internal, lanes};
@@ -61,7 +61,8 @@ impl Editor<'_> {
         let (base, context) = (Arc::new(base), self.apply.context);
         let widths = [self.given.sizes().await?, base.sizes().await?];
         let row_bytes = widths.iter().map(|own| own.0.values().map(|size| size.bytes.max(8)).sum());
-        let budget = Budget::of(context, Form::Fast);
+        // Less than a query gets, because files are read and written beside the sorts.
+        let budget = Budget::new(usable(context) / 4, context.cores, Form::Fast);
         let engine = Engine::bare(budget, row_bytes.fold(0, u64::max) + LOGGED_ROW)?;
         let layout = Arc::new(Layout::new(self, &engine)?);
 
