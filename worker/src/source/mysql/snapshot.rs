@@ -156,7 +156,7 @@ async fn agree(wires: &mut [Wire]) -> Result<Option<Option<String>>> {
             return Ok(Some(before));
         }
         let marks = match is_mariadb {
-            true => try_join_all(wires.iter_mut().map(|wire| optional(wire, MARIADB_MARK))).await?,
+            true => marks(wires).await?,
             false => vec![None],
         };
         if wires.len() == 1 || marks.iter().all(|mark| mark.is_some() && *mark == marks[0]) {
@@ -169,6 +169,18 @@ async fn agree(wires: &mut [Wire]) -> Result<Option<Option<String>>> {
         }
     }
     Ok(None)
+}
+
+/// The server answers from one variable that all its sessions share, so two that ask at once can
+/// get each other's mark. Ours ask in turn, and twice, in case a monitor asks too.
+async fn marks(wires: &mut [Wire]) -> Result<Vec<Option<String>>> {
+    let mut marks = Vec::new();
+    for _ in 0..2 {
+        for wire in &mut *wires {
+            marks.push(optional(wire, MARIADB_MARK).await?);
+        }
+    }
+    Ok(marks)
 }
 
 /// Whether some databases' writes go unlogged, and so unseen, as far as the user may ask.
