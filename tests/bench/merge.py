@@ -106,7 +106,7 @@ def into_delta(folder: Path, rows: Path, changes: Path, check: Check, arguments:
 def into_hudi(folder: Path, rows: Path, changes: Path, before: Any, after: Any) -> None:
     """One run each."""
     print("\n| | Seconds | Peak MiB |\n|---|---|---|")
-    with tables.spark() as spark:
+    with tables.spark("large") as spark:
         load = lakelift(rows, folder, "1Gi", format="hudi", key=KEY)
         check = hudi_checker(spark, before)
         runs = [Contestant("First load", [load], check, prepare=with_storage)]

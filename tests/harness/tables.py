@@ -79,9 +79,10 @@ class Spark:
 
 
 @contextmanager
-def spark() -> Iterator[Spark]:
+def spark(tables: str = "small") -> Iterator[Spark]:
+    """For `small` or `large` tables."""
     ours, theirs = socket.socketpair()
-    command = [PYTHON, PROJECT / "tests/spark/serve.py", str(theirs.fileno())]
+    command = [PYTHON, PROJECT / "tests/spark/serve.py", str(theirs.fileno()), tables]
     options = {"pass_fds": [theirs.fileno()], "env": clean_environment(**ENVIRONMENT)}
     with scratch_folder() as folder, running(command, folder / "log", 15, **options) as process:
         theirs.close()

@@ -45,7 +45,8 @@ def plain(result: Any) -> Any:
 
 def main() -> None:
     """Evaluates each expression that comes, with the names that come with it."""
-    peer, spark = Connection(int(sys.argv[1])), session(**QUICK_START)
+    settings = {"spark.driver.memory": "4g"} if "large" in sys.argv else QUICK_START
+    peer, spark = Connection(int(sys.argv[1])), session(**settings)
     while request := peer.recv():
         expression, names = request
         try:
