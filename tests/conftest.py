@@ -7,10 +7,16 @@ from types import SimpleNamespace
 import pytest
 import yaml
 
-from harness import database, lake, mariadb, postgres, s3, tables
+from harness import cassandra, database, hdfs, hive, lake, mariadb, postgres, s3, tables
 from harness.machine import LOOPBACK
 from harness.operator import CHART
 from harness.project import Project
+
+# The tests that need one of these run in one process, by the group's name.
+SERVERS = {
+    **{name: name for name in ["spark", "table_spark", "cassandra"]},
+    **{name: "hadoop" for name in ["hdfs", "on_hdfs", "hdfs_server", "metastore"]},
+}
 
 
 @pytest.fixture(scope="session")
@@ -41,6 +47,30 @@ def spark():
 def table_spark():
     with tables.spark() as session:
         yield session
+
+
+@pytest.fixture(scope="session")
+def hdfs_server(host):
+    with hdfs.hdfs(host) as server:
+        yield server
+
+
+@pytest.fixture(scope="session")
+def metastore(host):
+    with hive.metastore(host) as url:
+        yield url
+
+
+@pytest.fixture(scope="session")
+def hive_spark(metastore):
+    with tables.spark(metastore=metastore) as session:
+        yield session
+
+
+@pytest.fixture(scope="session", name="cassandra")
+def cassandra_server(host):
+    with cassandra.cassandra(host) as server:
+        yield server
 
 
 @pytest.fixture(params=tables.KINDS)
@@ -91,10 +121,12 @@ def pytest_generate_tests(metafunc):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """One process starts each Spark, and the longest tests do not run alone at the end."""
+    """One process starts each JVM, and the longest tests do not run alone at the end."""
     for item in items:
-        for spark in {"spark", "table_spark"}.intersection(item.fixturenames):
-            item.add_marker(pytest.mark.xdist_group(spark))
+        store = getattr(item, "callspec", None) and item.callspec.params.get("any_store")
+        used = {SERVERS[name] for name in [*item.fixturenames, store] if name in SERVERS}
+        for group in sorted(used)[:1]:
+            item.add_marker(pytest.mark.xdist_group(group))
     items.sort(key=lambda item: not item.get_closest_marker("long"))
 
 
@@ -105,10 +137,14 @@ def bucket(s3_server):
 
 @pytest.fixture
 def project(tmp_path, db, request):
-    """Dumps `db`: to S3 if the test asks for `bucket` or is given the store `s3`."""
-    store = request.getfixturevalue("store") if "store" in request.fixturenames else None
+    """Dumps `db`: to S3 or HDFS if the test asks for `bucket` or `on_hdfs`, or is given that store."""
+    stores = {"store", "any_store", "on_hdfs"}.intersection(request.fixturenames)
+    store = request.getfixturevalue(*stores) if stores else None
     on_s3 = store == "s3" or "bucket" in request.fixturenames
     project = Project(tmp_path, db, request.getfixturevalue("bucket") if on_s3 else None)
+    if store == "hdfs":
+        project.lake = request.getfixturevalue("hdfs_server").lake(tmp_path / "copy")
+        project.storage["url"] = project.lake.url
     yield project
     project.close()
 
@@ -116,6 +152,17 @@ def project(tmp_path, db, request):
 @pytest.fixture(params=["folder", "s3"])
 def store(request):
     return request.param
+
+
+@pytest.fixture(params=["folder", "s3", "hdfs"])
+def any_store(request):
+    """For the tests that every kind of store must pass."""
+    return request.param
+
+
+@pytest.fixture
+def on_hdfs():
+    return "hdfs"
 
 
 @pytest.fixture

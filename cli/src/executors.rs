@@ -1,5 +1,6 @@
 //! `lakelift run --executors`: executors as processes beside the driver, in place of pods.
 
+use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -11,7 +12,7 @@ use lakelift_crds::JobSpec;
 use lakelift_crds::driver::Member;
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_rpc::{Authority, Credentials, Identity};
-use lakelift_worker::{Context, Fleet, Secret};
+use lakelift_worker::{ConfigMap, Context, Fleet, Secret};
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpListener;
 
@@ -27,6 +28,7 @@ struct Mounts {
     spec: JobSpec,
     folder: PathBuf,
     secrets: Vec<(String, Vec<(String, String)>)>,
+    config_maps: BTreeMap<String, ConfigMap>,
     cores: usize,
     memory: u64,
     credentials: Credentials,
@@ -69,6 +71,7 @@ impl Launcher {
                 .iter()
                 .map(|(name, secret)| (name.clone(), pairs(secret)))
                 .collect(),
+            config_maps: context.config_maps.clone(),
             cores: context.cores,
             memory: context.memory,
             credentials: credentials.clone(),
@@ -162,7 +165,7 @@ impl Drop for Launcher {
 pub(crate) fn serve() -> Result<ExitCode, Failure> {
     let mut line = String::new();
     io::stdin().read_line(&mut line).map_err(unstarted)?;
-    let Mounts { spec, folder, secrets, cores, memory, credentials } =
+    let Mounts { spec, folder, secrets, config_maps, cores, memory, credentials } =
         serde_json::from_str(&line).map_err(unstarted)?;
     let (task, mut context) =
         (spec.check().map_err(unstarted)?, Context::new(folder, cores, memory));
@@ -170,6 +173,8 @@ pub(crate) fn serve() -> Result<ExitCode, Failure> {
         let secret = context.secrets.entry(name).or_default();
         pairs.iter().for_each(|(key, value)| secret.add(key, value));
     }
+    crate::mounts::configure_kerberos(&config_maps)?;
+    context.config_maps = config_maps;
     crate::allocator::suit(&task, &context);
     let stop = context.stop.clone();
     std::thread::spawn(move || {

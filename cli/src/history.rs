@@ -5,7 +5,6 @@ use std::process::ExitCode;
 use indicatif::HumanCount;
 use lakelift_crds::did_you_mean;
 use lakelift_crds::report::{Failure, Outcome, Reason, StepReport};
-use lakelift_crds::spec::Format;
 use lakelift_worker::history::{History, Record};
 use lakelift_worker::{Context, TableHistory};
 use serde::Serialize;
@@ -53,7 +52,7 @@ pub(crate) fn read<T>(
     work: impl AsyncFnOnce(History, &Context) -> Result<T, Failure>,
 ) -> Result<T, Failure> {
     let tasks = manifest.tasks_named(step)?;
-    let mut context = Context::new(manifest.folder.clone(), 1, tasks[0].resources.memory);
+    let mut context = manifest.context(1, tasks[0].resources.memory);
     context.secrets =
         manifest.secrets(tasks.iter().filter_map(|task| task.storage.secret.as_deref()))?;
     let read = async { work(History::open(&tasks, &context).await?, &context).await };
@@ -82,7 +81,7 @@ pub(crate) fn history(arguments: &Arguments, display: &Display) -> Result<ExitCo
     let (ids, records, tables) = read(&manifest, step, async |history, context| {
         let mut tables = Vec::new();
         for task in manifest.tasks_named(step)? {
-            if task.output.format != Format::Parquet {
+            if task.output.format.is_table() {
                 tables.extend(lakelift_worker::versions(task, arguments.limit, context).await?);
             }
         }

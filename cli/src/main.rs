@@ -9,6 +9,7 @@ mod failure;
 mod history;
 mod init;
 mod manifest;
+mod mounts;
 mod pace;
 mod plan;
 mod pod;

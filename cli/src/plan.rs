@@ -38,8 +38,19 @@ pub(crate) fn plan(scope: &Scope, display: &Display) -> Result<ExitCode, Refusal
                 None => format!("  It is cut into {}.\n", counted(derived.units as u64, "unit")),
             });
         }
+        if let Some(load) = &step.found.load {
+            let (rows, units) =
+                (counted(load.rows_estimated, "row"), counted(load.units as u64, "unit"));
+            display.say(format!("{} -> {}\n  about {rows}, in {units}", step.step, load.url));
+            load.statements
+                .iter()
+                .for_each(|statement| display.say(format!("  CQL:  {statement}")));
+        }
         step.found.tables.iter().for_each(|table| show(&step.step, table, display));
         display.say(summary(&step.step, &step.found));
+        if !step.found.catalog_tables.is_empty() {
+            display.say(format!("  in the catalog as {}", step.found.catalog_tables.join(", ")));
+        }
         steps.push(step);
     }
     display.json(&json!({"name": manifest.name, "steps": steps}));

@@ -9,16 +9,18 @@ use std::time::{Duration, Instant};
 
 use lakelift_crds::JobSpec;
 use lakelift_crds::driver::{
-    AUTHORITY_FILE, CERTIFICATE_FILE, EXIT_INTERRUPTED, EXIT_PERMANENT, JOB_FILE, KEY_FILE,
-    MEMORY_VARIABLE, PORT, RUN_VARIABLE, SECRETS_FOLDER, Standing, TERMINATION_FILE, Termination,
+    AUTHORITY_FILE, CERTIFICATE_FILE, CONFIG_MAPS_FOLDER, EXIT_INTERRUPTED, EXIT_PERMANENT,
+    JOB_FILE, KEY_FILE, MEMORY_VARIABLE, PORT, RUN_VARIABLE, SECRETS_FOLDER, Standing,
+    TERMINATION_FILE, Termination,
 };
 use lakelift_crds::report::{Failure, Outcome, Progress, Reason, StepReport};
 use lakelift_crds::task::Task;
 use lakelift_rpc::Identity;
-use lakelift_worker::{Context, Fleet, Meter, Secret};
+use lakelift_worker::{ConfigMap, Context, Fleet, Meter};
 use tokio::net::TcpListener;
 use tracing_subscriber::EnvFilter;
 
+use crate::mounts::{configure_kerberos, files_in};
 use crate::pace::Pace;
 use crate::runtime;
 
@@ -83,8 +85,19 @@ fn mounts() -> Result<(Task, Context), Failure> {
     let memory = std::env::var(MEMORY_VARIABLE).ok().and_then(|bytes| bytes.parse().ok());
     let mut context = Context::new("/".into(), cores, memory.unwrap_or(task.resources.memory));
     for name in task.secrets() {
-        context.secrets.insert(name.into(), mounted(name)?);
+        let files = files_in(&Path::new(SECRETS_FOLDER).join(name)).map_err(|error| {
+            Reason::InvalidSecret.because(format!("cannot read Secret `{name}`: {error}"))
+        })?;
+        let secret = context.secrets.entry(name.into()).or_default();
+        files.iter().for_each(|(key, value)| secret.add_bytes(key, value));
     }
+    for name in task.config_maps() {
+        let files = files_in(&Path::new(CONFIG_MAPS_FOLDER).join(name)).map_err(|error| {
+            Reason::InvalidSpec.because(format!("cannot read ConfigMap `{name}`: {error}"))
+        })?;
+        context.config_maps.insert(name.into(), ConfigMap::from_files(files));
+    }
+    configure_kerberos(&context.config_maps)?;
     crate::allocator::suit(&task, &context);
     Ok((task, context))
 }
@@ -129,21 +142,6 @@ fn run() -> Result<StepReport, Failure> {
             }
         }
     })?
-}
-
-fn mounted(name: &str) -> Result<Secret, Failure> {
-    let unreadable =
-        |error| Reason::InvalidSecret.because(format!("cannot read Secret `{name}`: {error}"));
-    let mut secret = Secret::default();
-    for entry in fs::read_dir(Path::new(SECRETS_FOLDER).join(name)).map_err(unreadable)? {
-        let entry = entry.map_err(unreadable)?;
-        // The kubelet keeps folders of its own beside the keys.
-        if entry.path().is_file() {
-            let value = fs::read(entry.path()).map_err(unreadable)?;
-            secret.add(&entry.file_name().to_string_lossy(), &String::from_utf8_lossy(&value));
-        }
-    }
-    Ok(secret)
 }
 
 fn identity() -> Identity {

@@ -7,7 +7,7 @@ use lakelift_crds::report::Reason;
 use lakelift_crds::sql::Sql;
 use lakelift_crds::task::View;
 use lakelift_crds::{Moment, did_you_mean};
-use lakelift_worker::{Context, QueryResult};
+use lakelift_worker::QueryResult;
 
 use crate::display::{Display, counted};
 use crate::failure::Refusal;
@@ -52,14 +52,11 @@ pub(crate) fn query(arguments: Arguments, display: &Display) -> Result<ExitCode,
         ))
         .into());
     }
-    let mut context = Context::new(
-        manifest.folder.clone(),
-        runtime::threads(task.resources.millicores),
-        task.resources.memory,
-    );
+    let mut context =
+        manifest.context(runtime::threads(task.resources.millicores), task.resources.memory);
     let read = task.files.iter().filter(|files| sql.reads.contains(&files.name.as_str().into()));
-    let stores = read.map(|files| &files.location).chain([&task.storage]);
-    context.secrets = manifest.secrets(stores.filter_map(|store| store.secret.as_deref()))?;
+    let secrets = read.flat_map(|files| files.secrets()).chain(task.storage.secret.as_deref());
+    context.secrets = manifest.secrets(secrets)?;
     crate::allocator::suit_the_engine(&context);
     let answer = lakelift_worker::query(
         &task.storage,

@@ -6,7 +6,6 @@ use std::process::ExitCode;
 use lakelift_crds::report::Reason;
 use lakelift_crds::sql::DatasetName;
 use lakelift_crds::{Moment, did_you_mean};
-use lakelift_worker::Context;
 
 use crate::display::{Display, counted};
 use crate::failure::Refusal;
@@ -36,7 +35,7 @@ pub(crate) fn rollback(arguments: &Arguments, display: &Display) -> Result<ExitC
         invalid(format!("there is no step `{}`; {hint}", dataset.step()))
     })?;
     let cores = runtime::threads(task.resources.millicores);
-    let mut context = Context::new(manifest.folder.clone(), cores, task.resources.memory);
+    let mut context = manifest.context(cores, task.resources.memory);
     context.secrets = manifest.secrets(task.storage.secret.as_deref())?;
     crate::allocator::suit_the_engine(&context);
     let work = lakelift_worker::rollback(task, &dataset, arguments.to, &context);

@@ -40,7 +40,7 @@ impl Scope {
         let prepare = |task: &'a Task| {
             let cores = runtime::threads(self.cores.or(task.resources.millicores));
             let memory = self.memory.unwrap_or(task.resources.memory);
-            let mut context = Context::new(manifest.folder.clone(), cores, memory);
+            let mut context = manifest.context(cores, memory);
             (context.secrets, context.stop) = (manifest.secrets(task.secrets())?, stop.clone());
             context.run_id = run_id.clone();
             Ok((task, context))

@@ -22,7 +22,7 @@ struct Verified {
 pub(crate) fn verify(scope: &Scope, display: &Display) -> Result<ExitCode, Refusal> {
     let manifest = Manifest::load(&scope.files)?;
     let (mut steps, mut equal) = (Vec::new(), true);
-    // Only a dump has a source to compare with.
+    // Only a dump and a load have a database to compare with.
     for (task, context) in
         scope.steps(&manifest)?.into_iter().filter(|(task, _)| task.connection().is_some())
     {

@@ -10,6 +10,8 @@ use crate::report::{Failure, Outcome, Progress, StepReport};
 pub const JOB_FILE: &str = "/etc/lakelift/job/spec.json";
 /// The folder under which each Secret is mounted by its name.
 pub const SECRETS_FOLDER: &str = "/etc/lakelift/secrets";
+/// The same for ConfigMaps.
+pub const CONFIG_MAPS_FOLDER: &str = "/etc/lakelift/config";
 /// The file that becomes the container's termination message.
 pub const TERMINATION_FILE: &str = "/dev/termination-log";
 /// The Job's certificate, which is renewed while the pod runs.

@@ -1,4 +1,4 @@
-//! The URLs of databases and stores, taken apart.
+//! The URLs of databases, stores and catalogs, taken apart.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -37,6 +37,8 @@ pub enum Database {
     Mysql(Server),
     /// The database's name is that of its service.
     Oracle(Server),
+    /// ScyllaDB too. The host may be several, with commas between them, and the keyspace empty.
+    Cassandra(Server),
     /// The file's path as it was written.
     Sqlite(String),
 }
@@ -90,17 +92,19 @@ impl FromStr for Database {
         let (scheme, rest) = text.split_once(':').unwrap_or(("", text));
         match scheme.to_lowercase().as_str() {
             "postgres" | "postgresql" => {
-                Server::parse(text, 5432, &POSTGRES_PARAMETERS).map(Self::Postgres)
+                Server::of_database(text, 5432, &POSTGRES_PARAMETERS).map(Self::Postgres)
             }
-            "mysql" | "mariadb" => Server::parse(text, 3306, &[]).map(Self::Mysql),
-            "oracle" => Server::parse(text, 1521, &[]).map(Self::Oracle),
+            "mysql" | "mariadb" => Server::of_database(text, 3306, &[]).map(Self::Mysql),
+            "oracle" => Server::of_database(text, 1521, &[]).map(Self::Oracle),
+            "cassandra" => Server::parse(text, 9042, &["datacenter"]).map(Self::Cassandra),
             "sqlite" => match rest.strip_prefix("//").unwrap_or(rest) {
                 "" => Err("the URL names no file; write it as `sqlite:shop.db`".into()),
                 path => Ok(Self::Sqlite(path.into())),
             },
             "jdbc" => Err("this is a JDBC URL; leave out `jdbc:`".into()),
             _ => Err(
-                "a database URL starts with `postgres://`, `mysql://`, `oracle://` or `sqlite:`"
+                "a database URL starts with `postgres://`, `mysql://`, `oracle://`, `cassandra://` or \
+                 `sqlite:`"
                     .into(),
             ),
         }
@@ -108,6 +112,14 @@ impl FromStr for Database {
 }
 
 impl Server {
+    fn of_database(text: &str, port: u16, own_parameters: &[&str]) -> Result<Self, String> {
+        let server = Self::parse(text, port, own_parameters)?;
+        if server.database.is_empty() {
+            return Err("the URL names no database; end it with `/NAME`".into());
+        }
+        Ok(server)
+    }
+
     fn parse(text: &str, default_port: u16, own_parameters: &[&str]) -> Result<Self, String> {
         let url = Url::parse(text)
             .map_err(|error| format!("the URL does not parse ({error}); {ESCAPE_ADVICE}"))?;
@@ -147,9 +159,6 @@ impl Server {
             None => return Err("the URL names no host".into()),
         };
         let database = decode(url.path().trim_start_matches('/'))?;
-        if database.is_empty() {
-            return Err("the URL names no database; end it with `/NAME`".into());
-        }
         let user = Some(decode(url.username())?).filter(|user| !user.is_empty());
         let password = url.password().map(decode).transpose()?;
         Ok(Self {
@@ -181,7 +190,10 @@ impl Database {
     /// The server, unless the database is a file.
     pub fn server(&self) -> Option<&Server> {
         match self {
-            Self::Postgres(server) | Self::Mysql(server) | Self::Oracle(server) => Some(server),
+            Self::Postgres(server)
+            | Self::Mysql(server)
+            | Self::Oracle(server)
+            | Self::Cassandra(server) => Some(server),
             Self::Sqlite(_) => None,
         }
     }
@@ -194,6 +206,7 @@ impl fmt::Display for Database {
             Self::Postgres(server) => ("postgres", server),
             Self::Mysql(server) => ("mysql", server),
             Self::Oracle(server) => ("oracle", server),
+            Self::Cassandra(server) => ("cassandra", server),
             Self::Sqlite(path) => return write!(f, "sqlite:{path}"),
         };
         write!(f, "{scheme}://{}/{}", server.address(), server.database)
@@ -211,6 +224,51 @@ pub enum Store {
         /// With no slash at either end. May be empty.
         prefix: String,
     },
+    Hdfs {
+        /// `HOST:PORT` or a nameservice. Empty for `fs.defaultFS`.
+        name_node: String,
+        /// As a bucket's.
+        prefix: String,
+    },
+}
+
+impl Store {
+    /// Whether the same credentials and settings can open both.
+    pub fn is_like(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Bucket { cloud, .. }, Self::Bucket { cloud: other, .. }) => cloud == other,
+            _ => std::mem::discriminant(self) == std::mem::discriminant(other),
+        }
+    }
+
+    /// The folder's path, or the prefix.
+    pub fn path_mut(&mut self) -> &mut String {
+        let (Self::Folder(path)
+        | Self::Bucket { prefix: path, .. }
+        | Self::Hdfs { prefix: path, .. }) = self;
+        path
+    }
+
+    fn hdfs(rest: &str) -> Result<Self, String> {
+        let (name_node, prefix) = rest.split_once('/').unwrap_or((rest, ""));
+        if name_node.contains(['@', ',', '?', '#'])
+            || Url::parse(&format!("hdfs://{name_node}/")).is_err()
+        {
+            return Err("write `hdfs://HOST:PORT/PATH` or `hdfs://NAMESERVICE/PATH`; a user goes \
+                        in `secretRef`, and a nameservice's hosts in `configMapRef`"
+                .into());
+        }
+        Ok(Self::Hdfs { name_node: name_node.into(), prefix: plain(prefix)? })
+    }
+}
+
+fn plain(prefix: &str) -> Result<String, String> {
+    let prefix = prefix.trim_matches('/');
+    let bad = |name: &str| matches!(name, "" | "." | "..") || name.contains(char::is_control);
+    if !prefix.is_empty() && prefix.split('/').any(bad) {
+        return Err(format!("`{prefix}` has an empty, `.` or `..` folder; spell it plainly"));
+    }
+    Ok(prefix.into())
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -233,16 +291,20 @@ impl FromStr for Store {
         }
         let scheme = scheme.to_lowercase();
         let cloud = match scheme.as_str() {
+            "" if rest.starts_with("hdfs:") => {
+                return Err("a URL on HDFS starts with `hdfs://`".into());
+            }
             "" => match CLOUDS.iter().find(|(name, _)| rest.starts_with(&format!("{name}:"))) {
                 Some((name, _)) => return Err(format!("a bucket's URL starts with `{name}://`")),
                 None => return Ok(Self::Folder(rest.into())),
             },
             "file" if rest.starts_with('/') => return decode(rest).map(Self::Folder),
             "file" => return Err("write `file:///absolute/path`, or a plain path".into()),
-            "s3a" => Cloud::S3,
+            "hdfs" => return Self::hdfs(rest),
+            "s3a" | "s3n" => Cloud::S3,
             other => CLOUDS.iter().find(|(name, _)| *name == other).map(|found| found.1).ok_or(
-                "a storage URL is a plain path, or starts with `s3://`, `gs://`, `az://` or \
-                 `file://`; a server's own address goes in `options.endpoint`",
+                "a storage URL is a plain path, or starts with `s3://`, `gs://`, `az://`, `hdfs://` \
+                 or `file://`; a server's own address goes in `options.endpoint`",
             )?,
         };
         let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
@@ -254,12 +316,7 @@ impl FromStr for Store {
                     .into(),
             );
         }
-        let prefix = prefix.trim_matches('/');
-        let bad = |name: &str| matches!(name, "" | "." | "..") || name.contains(char::is_control);
-        if !prefix.is_empty() && prefix.split('/').any(bad) {
-            return Err(format!("`{prefix}` has an empty, `.` or `..` folder; spell it plainly"));
-        }
-        Ok(Self::Bucket { cloud, bucket: bucket.into(), prefix: prefix.into() })
+        Ok(Self::Bucket { cloud, bucket: bucket.into(), prefix: plain(prefix)? })
     }
 }
 
@@ -267,10 +324,62 @@ impl fmt::Display for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Folder(path) => f.write_str(path),
+            Self::Hdfs { name_node, prefix } if prefix.is_empty() => {
+                write!(f, "hdfs://{name_node}")
+            }
+            Self::Hdfs { name_node, prefix } => write!(f, "hdfs://{name_node}/{prefix}"),
             Self::Bucket { cloud, bucket, prefix } => {
                 let scheme = CLOUDS.iter().find(|found| found.1 == *cloud).map_or("", |c| c.0);
                 f.write_str(format!("{scheme}://{bucket}/{prefix}").trim_end_matches('/'))
             }
+        }
+    }
+}
+
+/// Where a catalog is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Metastore {
+    /// Each server's `HOST:PORT`, in the order in which they are tried.
+    Hive(Vec<String>),
+    /// With the id of another account than the caller's.
+    Glue(Option<String>),
+}
+
+impl FromStr for Metastore {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        const PORT: u16 = 9083;
+        let server = |text: &str| {
+            let url = Url::parse(text.trim()).ok().filter(|url| url.scheme() == "thrift")?;
+            let is_bare = url.username().is_empty()
+                && url.password().is_none()
+                && url.path().len() <= 1
+                && url.query().is_none();
+            is_bare.then_some(format!("{}:{}", url.host_str()?, url.port().unwrap_or(PORT)))
+        };
+        match text.trim().strip_prefix("glue://").map(|id| id.trim_end_matches('/')) {
+            Some("") => Ok(Self::Glue(None)),
+            Some(id) if id.len() == 12 && id.bytes().all(|byte| byte.is_ascii_digit()) => {
+                Ok(Self::Glue(Some(id.into())))
+            }
+            Some(_) => Err("write `glue://`, or `glue://` and an account's twelve digits; the \
+                            region goes in `options.region`"
+                .into()),
+            None => text.split(',').map(server).collect::<Option<_>>().map(Self::Hive).ok_or(
+                "write `thrift://HOST:PORT` for a Hive metastore, or `glue://`; the database goes \
+                 in `database`"
+                    .into(),
+            ),
+        }
+    }
+}
+
+impl fmt::Display for Metastore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Hive(servers) => write!(f, "thrift://{}", servers.join(",thrift://")),
+            Self::Glue(account) => write!(f, "glue://{}", account.as_deref().unwrap_or_default()),
         }
     }
 }

@@ -113,6 +113,9 @@ pub struct DatasetReport {
     /// For each column, how many values became NULL by policy.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub values_nulled: BTreeMap<String, u64>,
+    /// Its name in the catalog, as `DATABASE.TABLE`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub catalog_table: Option<String>,
     /// Of a Delta or Hudi table.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub version: Option<String>,
@@ -161,8 +164,18 @@ pub enum Reason {
     SourceStalled,
     /// The tables cannot be read at one instant.
     SnapshotUnavailable,
-    /// A value does not fit its column's Parquet type.
+    /// A value does not fit its column's type, in Parquet, Thrift or Cassandra.
     Unrepresentable,
+    /// The database that is loaded cannot be reached, or keeps failing writes.
+    TargetUnavailable,
+    /// It refuses the login, the certificate or a privilege.
+    TargetRefused,
+    /// A dataset's columns do not fit the Cassandra table or the Thrift struct that they are for.
+    TargetMismatch,
+    /// The catalog cannot be reached, or fails. What was published stays.
+    CatalogUnavailable,
+    /// The catalog refuses a request, or has someone else's table under a dataset's name.
+    CatalogRefused,
     /// The store cannot be reached, or fails.
     StorageUnavailable,
     /// The store refuses the credentials, or has no such bucket.
@@ -179,7 +192,7 @@ pub enum Reason {
     QueryFailed,
     /// An entry of `files` names no file, or one that cannot be read as it says.
     InputUnreadable,
-    /// A `nest` or a merge met a row that the manifest does not allow.
+    /// A row is one that the manifest, a Thrift struct or a Cassandra table does not allow.
     RowRefused,
     /// A dataset cannot follow a change to its columns, key, partitions or format.
     SchemaChanged,
@@ -206,6 +219,8 @@ impl Reason {
         matches!(
             self,
             Self::SourceUnavailable
+                | Self::TargetUnavailable
+                | Self::CatalogUnavailable
                 | Self::StorageUnavailable
                 | Self::TableConflict
                 | Self::Interrupted

@@ -54,18 +54,100 @@ spec:
           spec:
             description: What to move, and where to.
             properties:
+              catalog:
+                description: Where published datasets are registered, and where `files` look their tables up.
+                nullable: true
+                properties:
+                  database:
+                    description: |-
+                      The database in which each published dataset is registered. It is created if it is not
+                      there. Without it the catalog is only read.
+                    maxLength: 128
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  grants:
+                    description: |-
+                      For Glue: who may read which columns, through Lake Formation. An entry that is removed is
+                      revoked.
+                    items:
+                      description: The right to SELECT from one dataset.
+                      properties:
+                        columns:
+                          description: "Only these columns. Default: all."
+                          items:
+                            type: string
+                          type: array
+                        dataset:
+                          description: "`STEP`, or `STEP.TABLE` of a dump."
+                          maxLength: 512
+                          minLength: 1
+                          type: string
+                        excludeColumns:
+                          description: All columns but these.
+                          items:
+                            type: string
+                          type: array
+                        principal:
+                          description: The ARN of an IAM role or user, or an account's id.
+                          maxLength: 255
+                          minLength: 1
+                          type: string
+                      required:
+                      - dataset
+                      - principal
+                      type: object
+                    maxItems: 256
+                    type: array
+                  location:
+                    description: |-
+                      The storage's url as the catalog's users spell it, such as `abfss://...`. Default: that
+                      url, with `s3a://` for a Hive metastore.
+                    maxLength: 1024
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  options:
+                    additionalProperties:
+                      type: string
+                    description: "For Glue: `region`, which defaults to the storage's, `endpoint` and `lakeFormationEndpoint`."
+                    type: object
+                  secretRef:
+                    description: |-
+                      For Glue: a Secret with AWS's usual keys. Default: that of a storage on S3, or else the
+                      pod's own identity.
+                    nullable: true
+                    properties:
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                    required:
+                    - name
+                    type: object
+                  url:
+                    description: |-
+                      `thrift://HOST:PORT` for a Hive metastore, or several with commas between them. `glue://`
+                      for the account's own Glue catalog, or `glue://ACCOUNT_ID`.
+                    maxLength: 1024
+                    minLength: 1
+                    type: string
+                required:
+                - url
+                type: object
               connections:
                 description: The databases that steps use.
                 items:
                   description: A database, and how hard Lakelift may press it.
                   properties:
                     maxBytesPerSecond:
-                      description: "The most bytes read each second, over all sessions, as `50Mi`. Default: no limit."
+                      description: "The most bytes read or loaded each second, over all sessions, as `50Mi`. Default: no limit."
                       maxLength: 32
                       nullable: true
                       x-kubernetes-int-or-string: true
                     maxRowsPerSecond:
-                      description: "The most rows read each second, over all sessions. Default: no limit."
+                      description: "The most rows read or loaded each second, over all sessions. Default: no limit."
                       format: int64
                       minimum: 1.0
                       nullable: true
@@ -100,8 +182,8 @@ spec:
                       type: object
                     url:
                       description: |-
-                        The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full`, likewise `mysql://` or
-                        `oracle://`, or `sqlite:PATH`. Leave it out to use the Secret's key `uri`.
+                        The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full`, likewise `mysql://`,
+                        `oracle://` or `cassandra://`, or `sqlite:PATH`. Leave it out to use the Secret's key `uri`.
                       maxLength: 2048
                       nullable: true
                       type: string
@@ -173,7 +255,7 @@ spec:
               files:
                 description: Datasets that exist already.
                 items:
-                  description: Files that `sql` and `nest` steps read as one dataset.
+                  description: Files that steps read as one dataset.
                   properties:
                     asOf:
                       description: |-
@@ -192,6 +274,18 @@ spec:
                       items:
                         type: string
                       type: array
+                    configMapRef:
+                      description: "As for `storage`. Default: the storage's, if both are on HDFS."
+                      nullable: true
+                      properties:
+                        name:
+                          description: The ConfigMap's name.
+                          maxLength: 253
+                          minLength: 1
+                          type: string
+                      required:
+                      - name
+                      type: object
                     dateFormat:
                       description: "For CSV and JSON: how dates or timestamps are spelt besides ISO 8601, as `%d/%m/%Y`."
                       nullable: true
@@ -209,13 +303,16 @@ spec:
                       nullable: true
                       type: string
                     format:
-                      description: "`parquet`, `csv`, `json` with one object on each line, `delta` or `hudi`. Default: `parquet`."
+                      description: |-
+                        `parquet`, `csv`, `json` with one object on each line, `delta`, `hudi` or `sequenceFile`.
+                        Default: `parquet`, or what the catalog says.
                       enum:
                       - parquet
                       - csv
                       - json
                       - delta
                       - hudi
+                      - sequenceFile
                       - null
                       nullable: true
                       type: string
@@ -233,7 +330,7 @@ spec:
                     options:
                       additionalProperties:
                         type: string
-                      description: "As for `storage`. Default: the storage's, if the cloud is the same."
+                      description: "As for `storage`. Default: the storage's, if both are of one kind."
                       nullable: true
                       type: object
                     sampleRows:
@@ -243,7 +340,7 @@ spec:
                       nullable: true
                       type: integer
                     secretRef:
-                      description: "As for `storage`. Default: the storage's, if the cloud is the same."
+                      description: "As for `storage`. Default: the storage's, if both are of one kind."
                       nullable: true
                       properties:
                         name:
@@ -267,17 +364,64 @@ spec:
                       minimum: 0.0
                       nullable: true
                       type: integer
+                    table:
+                      description: "In place of `url`: a table of `spec.catalog`, as `DATABASE.TABLE`."
+                      maxLength: 512
+                      minLength: 1
+                      nullable: true
+                      type: string
+                    thrift:
+                      description: "For `sequenceFile`: the struct that each record is. Files that Lakelift wrote name their own."
+                      nullable: true
+                      properties:
+                        configMapRef:
+                          description: A ConfigMap that holds the file, and those that it includes.
+                          nullable: true
+                          properties:
+                            name:
+                              description: The ConfigMap's name.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        file:
+                          description: "The `.thrift` file: a key of the ConfigMap, or else a path."
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                        protocol:
+                          description: "`binary` or `compact`. Default: `binary`."
+                          enum:
+                          - binary
+                          - compact
+                          - null
+                          nullable: true
+                          type: string
+                        struct:
+                          description: The struct that each record is.
+                          maxLength: 256
+                          minLength: 1
+                          type: string
+                      required:
+                      - file
+                      - struct
+                      type: object
                     url:
                       description: >-
                         A file, a folder, or a pattern with `*`, `?` and `**`, as
                         `s3://logs/2026-*/*.csv.gz`.
                       maxLength: 1024
                       minLength: 1
+                      nullable: true
                       type: string
                   required:
                   - name
-                  - url
                   type: object
+                  x-kubernetes-validations:
+                  - message: give one of url and table
+                    rule: has(self.url) != has(self.table)
                 maxItems: 128
                 type: array
                 x-kubernetes-list-map-keys:
@@ -1624,6 +1768,75 @@ spec:
                           - message: the unit m means thousandths of a byte; write Mi
                             rule: type(self) == int || !self.endsWith('m')
                       type: object
+                    load:
+                      description: Writes a dataset into Cassandra or ScyllaDB.
+                      nullable: true
+                      properties:
+                        clusterBy:
+                          description: The clustering columns, as `line_no` or `placed_at desc`.
+                          items:
+                            type: string
+                          type: array
+                        concurrency:
+                          description: "The most writes under way at once, over all pods. Default: 256."
+                          format: int64
+                          maximum: 16384.0
+                          minimum: 1.0
+                          nullable: true
+                          type: integer
+                        connection:
+                          description: An entry of `spec.connections` with a `cassandra://` url.
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                        consistency:
+                          description: |-
+                            `one`, `two`, `three`, `quorum`, `all`, `localOne`, `localQuorum` or `eachQuorum`. Default:
+                            `localQuorum`.
+                          enum:
+                          - one
+                          - two
+                          - three
+                          - quorum
+                          - all
+                          - localOne
+                          - localQuorum
+                          - eachQuorum
+                          - null
+                          nullable: true
+                          type: string
+                        from:
+                          description: "The dataset: `STEP`, `STEP.TABLE` of a dump, or an entry of `files`."
+                          maxLength: 512
+                          minLength: 1
+                          type: string
+                        key:
+                          description: The partition key. With it, a table that is not there is created.
+                          items:
+                            type: string
+                          type: array
+                        stallTimeout:
+                          description: "For how long a write is tried again before the step fails. Default: `5m`."
+                          maxLength: 32
+                          nullable: true
+                          type: string
+                          x-kubernetes-validations:
+                          - message: write a duration as 90s, 5m or 1h30m
+                            rule: self.matches('^([0-9]+([.][0-9]+)?(h|ms|m|s) ?)+$')
+                        table:
+                          description: "`KEYSPACE.TABLE`, or `TABLE` if the url ends in the keyspace. The keyspace must exist."
+                          maxLength: 512
+                          minLength: 1
+                          type: string
+                        ttl:
+                          description: "Rows expire this long after the load began, as `30d`. Default: the table's own setting."
+                          nullable: true
+                          type: string
+                      required:
+                      - connection
+                      - from
+                      - table
+                      type: object
                     name:
                       description: "The step's name and folder: lower-case letters, digits, `_` and `-`, starting with a letter."
                       maxLength: 63
@@ -1727,7 +1940,7 @@ spec:
                           nullable: true
                           type: integer
                         compression:
-                          description: "The Parquet codec: `snappy`, `zstd`, `gzip`, `lz4` or `none`. Default: `snappy`."
+                          description: "The codec: `snappy`, `zstd`, `gzip`, `lz4` or `none`. Default: `snappy`."
                           enum:
                           - snappy
                           - zstd
@@ -1743,16 +1956,19 @@ spec:
                           nullable: true
                           type: string
                         format:
-                          description: "`parquet`, `delta` or `hudi`. Default: `parquet`."
+                          description: "`parquet`, `delta`, `hudi` or `sequenceFile`. Default: `parquet`."
                           enum:
                           - parquet
                           - delta
                           - hudi
+                          - sequenceFile
                           - null
                           nullable: true
                           type: string
                         key:
-                          description: "For `merge`, and for `hudi`: the columns that name a row. Default: a dumped table's primary key."
+                          description: |-
+                            For `merge`, and for `hudi`: the columns that name a row. Default: a dumped table's primary key.
+                            For `sequenceFile`: the one column that is each record's key.
                           items:
                             type: string
                           type: array
@@ -1816,6 +2032,44 @@ spec:
                           x-kubernetes-validations:
                           - message: the unit m means thousandths of a byte; write Mi
                             rule: type(self) == int || !self.endsWith('m')
+                        thrift:
+                          description: "For `sequenceFile`: the struct that each row becomes."
+                          nullable: true
+                          properties:
+                            configMapRef:
+                              description: A ConfigMap that holds the file, and those that it includes.
+                              nullable: true
+                              properties:
+                                name:
+                                  description: The ConfigMap's name.
+                                  maxLength: 253
+                                  minLength: 1
+                                  type: string
+                              required:
+                              - name
+                              type: object
+                            file:
+                              description: "The `.thrift` file: a key of the ConfigMap, or else a path."
+                              maxLength: 1024
+                              minLength: 1
+                              type: string
+                            protocol:
+                              description: "`binary` or `compact`. Default: `binary`."
+                              enum:
+                              - binary
+                              - compact
+                              - null
+                              nullable: true
+                              type: string
+                            struct:
+                              description: The struct that each record is.
+                              maxLength: 256
+                              minLength: 1
+                              type: string
+                          required:
+                          - file
+                          - struct
+                          type: object
                       type: object
                     sql:
                       description: |-
@@ -1828,8 +2082,8 @@ spec:
                   - name
                   type: object
                   x-kubernetes-validations:
-                  - message: a step needs one of dump, sql and nest
-                    rule: "[has(self.dump), has(self.sql), has(self.nest)].exists_one(given, given)"
+                  - message: a step needs one of dump, sql, nest and load
+                    rule: "[has(self.dump), has(self.sql), has(self.nest), has(self.load)].exists_one(given, given)"
                 maxItems: 128
                 minItems: 1
                 type: array
@@ -1839,15 +2093,30 @@ spec:
               storage:
                 description: Where the datasets and the ledger are kept.
                 properties:
+                  configMapRef:
+                    description: "For HDFS: a ConfigMap with any of `core-site.xml`, `hdfs-site.xml` and `krb5.conf`."
+                    nullable: true
+                    properties:
+                      name:
+                        description: The ConfigMap's name.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                    required:
+                    - name
+                    type: object
                   options:
                     additionalProperties:
                       type: string
-                    description: Settings of the store's client, such as `endpoint` and `region`.
+                    description: >-
+                      Settings of the store's client, such as `endpoint` and `region`, or Hadoop's
+                      properties.
                     type: object
                   secretRef:
                     description: |-
                       A Secret in this namespace with the cloud's usual keys, such as `AWS_ACCESS_KEY_ID` and
-                      `AWS_SECRET_ACCESS_KEY`. Leave it out to use the pod's own identity.
+                      `AWS_SECRET_ACCESS_KEY`. Leave it out to use the pod's own identity. For HDFS: `principal`
+                      and `keytab`, or `username`.
                     nullable: true
                     properties:
                       name:
@@ -1860,8 +2129,9 @@ spec:
                     type: object
                   url:
                     description: |-
-                      `s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX` or `az://CONTAINER/PREFIX`. Also a folder's
-                      path, which in a cluster must be on a persistent volume of `pod`.
+                      `s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX`, `az://CONTAINER/PREFIX` or
+                      `hdfs://NAMENODE/PATH`. Also a folder's path,
+                      which in a cluster must be on a persistent volume of `pod`.
                     maxLength: 1024
                     minLength: 1
                     type: string
@@ -1881,6 +2151,10 @@ spec:
               rule: >-
                 self.steps.all(s, !has(s.dump) || has(self.connections) &&
                 self.connections.exists(c, c.name == s.dump.connection))
+            - message: every step's load.connection must name an entry of spec.connections
+              rule: >-
+                self.steps.all(s, !has(s.load) || has(self.connections) &&
+                self.connections.exists(c, c.name == s.load.connection))
           status:
             default:
               observedGeneration: -1

@@ -45,9 +45,16 @@ def duckdb(kind: str, address: str) -> list[Any]:
     return [sys.executable, "-c", "import duckdb, sys; duckdb.execute(sys.argv[1])", script]
 
 
-def lakelift_step(step: dict[str, Any], files: list[dict[str, Any]], folder: Path) -> list[Any]:
+def lakelift_step(
+    step: dict[str, Any], files: list[dict[str, Any]], folder: Path, **more: Any
+) -> list[Any]:
     """One step over files, into the folder's `output`."""
-    spec = {"storage": {"url": "output"}, "files": files, "steps": [{"name": "out", **step}]}
+    spec = {
+        "storage": {"url": "output"},
+        "files": files,
+        "steps": [{"name": "out", **step}],
+        **more,
+    }
     kind = {"apiVersion": "lakelift.dev/v1alpha1", "kind": "Migration"}
     manifest = folder / "migration.yaml"
     manifest.write_text(yaml.safe_dump({**kind, "metadata": {"name": "bench"}, "spec": spec}))

@@ -21,20 +21,20 @@ def slow_with_small_files(db, project, rows=40_000):
 
 def assert_marked_datasets_are_whole(lake, sizes):
     for table, rows in sizes.items():
-        if (lake.root / "raw" / table / "_SUCCESS").exists():
+        if lake.has(f"raw/{table}/_SUCCESS"):
             query = "SELECT count(*), count(DISTINCT id), count(DISTINCT version) FROM t"
             assert lake.duckdb(f"raw/{table}", query) == [(rows, rows, 1)]
 
 
 @pytest.mark.long
-def test_sigkill_at_seeded_instants_loses_doubles_and_repeats_nothing(db, project, store):
+def test_sigkill_at_seeded_instants_loses_doubles_and_repeats_nothing(db, project, any_store):
     sizes = {table: 30_000 if table == "events" else 50 for table in TABLES}
     for table, rows in sizes.items():
         make_events(db, rows, table)
     project.output["targetFileSize"] = "128Ki"
-    lake, seeded = project.lake, random.Random(store)
+    lake, seeded = project.lake, random.Random(any_store)
     whole_run = project.run().step["seconds"]
-    markers = [lake.root / "raw" / table / "_SUCCESS" for table in TABLES]
+    markers = [f"raw/{table}/_SUCCESS" for table in TABLES]
     kills, in_swap, kept, version = 0, 0, 0, 0
     while kills < KILLS or in_swap < 10 or kept == 0:
         version += 1
@@ -47,7 +47,7 @@ def test_sigkill_at_seeded_instants_loses_doubles_and_repeats_nothing(db, projec
             if seeded.random() < 0.4:
                 wait_for(
                     "the swap",
-                    lambda r=running: not all(m.exists() for m in markers) or not r.is_alive(),
+                    lambda r=running: not all(map(lake.has, markers)) or not r.is_alive(),
                     every=0,
                 )
                 time.sleep(seeded.random() ** 2 * 0.06)
@@ -55,9 +55,9 @@ def test_sigkill_at_seeded_instants_loses_doubles_and_repeats_nothing(db, projec
                 time.sleep(seeded.uniform(0, whole_run))
             killed = running.kill().code == -signal.SIGKILL
             # Requests that the server had already received still take effect.
-            time.sleep(0.1 if store == "s3" else 0)
+            time.sleep(0 if any_store == "folder" else 0.1)
             kills += killed
-            in_swap += killed and not all(marker.exists() for marker in markers)
+            in_swap += killed and not all(map(lake.has, markers))
             finished |= lake.finished()
             assert_marked_datasets_are_whole(lake, sizes)
 
@@ -65,13 +65,13 @@ def test_sigkill_at_seeded_instants_loses_doubles_and_repeats_nothing(db, projec
         assert report["rowsRead"] == report["rowsWritten"] == sum(sizes.values())
         assert finished <= lake.published(), "a finished file was written again"
         assert len(lake.published()) == report["files"] and lake.strays() == []
-        assert all(marker.exists() for marker in markers)
+        assert all(map(lake.has, markers))
         assert_marked_datasets_are_whole(lake, sizes)
         assert_same_events(db, lake)
         kept += len(finished)
 
 
-def test_of_two_runs_started_at_once_only_one_publishes(db, project, store):
+def test_of_two_runs_started_at_once_only_one_publishes(db, project, any_store):
     make_events(db, 10_000)
     project.output["targetFileSize"] = "64Ki"
     for version in range(8):
@@ -84,7 +84,7 @@ def test_of_two_runs_started_at_once_only_one_publishes(db, project, store):
         assert project.lake.strays() == []
 
 
-def test_a_replaced_run_that_wakes_up_cannot_publish(db, project, store):
+def test_a_replaced_run_that_wakes_up_cannot_publish(db, project, any_store):
     slow_with_small_files(db, project)
     sleeper = project.run_until_finished(2).send(signal.SIGSTOP)
     del project.connection["maxRowsPerSecond"]
@@ -99,7 +99,7 @@ def test_a_replaced_run_that_wakes_up_cannot_publish(db, project, store):
     assert_same_events(db, project.lake)
 
 
-def test_ctrl_c_leaves_no_session_and_the_next_run_resumes(db, project, store):
+def test_ctrl_c_leaves_no_session_and_the_next_run_resumes(db, project, any_store):
     slow_with_small_files(db, project)
     project.run_until_finished(3).send(signal.SIGINT).wait().failure("Interrupted")
     assert db.sessions() == [] and project.lake.published() == set()

@@ -279,7 +279,7 @@ def test_query_gives_exact_text_and_says_when_there_is_more(db, project):
     assert query(project, sql, "--limit=2").json == expected
 
 
-def test_a_killed_step_publishes_each_row_once(db, project, store):
+def test_a_killed_step_publishes_each_row_once(db, project, any_store):
     make_events(db, 20_000)
     add_sql(project, "out", "SELECT id, id % 5 AS p FROM raw.events", partitionBy=["p"])
     seconds, rng = project.run().steps["out"]["seconds"], random.Random(1)

@@ -15,7 +15,7 @@ from harness.samples import assert_same_events, make_events
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="mounting a small disk needs root")
 
 
-def test_five_sessions_over_a_hundred_small_ranges_give_one_file(db, project, store):
+def test_five_sessions_over_a_hundred_small_ranges_give_one_file(db, project, any_store):
     make_events(db, 50_000)
     project.connection["maxSessions"] = 5
     project.dump |= {"chunkRows": 500, "tables": [{"name": "events", "splitBy": ["id"]}]}

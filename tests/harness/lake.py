@@ -21,8 +21,14 @@ class Lake:
     root: Path
     bucket: Bucket | None = None
 
+    def folder(self, name: str) -> Path:
+        return self.root / name
+
+    def has(self, path: str) -> bool:
+        return (self.root / path).exists()
+
     def files(self, dataset: str) -> list[Path]:
-        return sorted((self.root / dataset).glob("*.parquet"))
+        return sorted(self.folder(dataset).glob("*.parquet"))
 
     def duckdb(self, dataset: str, query: str = "SELECT * FROM t") -> list[tuple[Any, ...]]:
         with duckdb.connect() as connection:
@@ -36,7 +42,7 @@ class Lake:
 
     def records(self, step: str = "raw") -> list[dict[str, Any]]:
         records = []
-        for path in sorted((self.root / "_lakelift/ledger" / step).glob("*.json")):
+        for path in sorted(self.folder(f"_lakelift/ledger/{step}").glob("*.json")):
             # A running step prunes its ledger.
             with suppress(FileNotFoundError):
                 records.append(json.loads(path.read_text()))
@@ -53,23 +59,25 @@ class Lake:
         return paths
 
     def published(self, step: str = "raw") -> set[str]:
-        return {str(file.relative_to(self.root)) for file in (self.root / step).rglob("*.parquet")}
+        folder = self.folder(step)
+        return {f"{step}/{file.relative_to(folder)}" for file in folder.rglob("*.parquet")}
 
     def strays(self) -> list[str]:
         """Whatever is stored that is not a dataset's file or marker, the ledger or the history."""
         kept = ("_lakelift/ledger/", "_lakelift/runs/", "_lakelift/logs/")
-        paths = [
-            str(path.relative_to(self.root)) for path in self.root.rglob("*") if path.is_file()
-        ]
+        root = self.root
+        paths = [str(path.relative_to(root)) for path in root.rglob("*") if path.is_file()]
         own = [
             path for path in paths if path.startswith("_lakelift/") and not path.startswith(kept)
         ]
-        odd = [path for path in paths if not path.endswith((".parquet", "/_SUCCESS", ".json"))]
+        odd = [
+            path for path in paths if not path.endswith((".parquet", ".seq", "/_SUCCESS", ".json"))
+        ]
         uploads = self.bucket.unfinished_uploads() if self.bucket else []
         return own + odd + [upload["Key"] for upload in uploads]
 
     def contents(self, step: str = "raw") -> dict[Path, bytes]:
-        return {path: path.read_bytes() for path in (self.root / step).rglob("*") if path.is_file()}
+        return {path: path.read_bytes() for path in self.folder(step).rglob("*") if path.is_file()}
 
 
 def extension(name: str) -> Path:

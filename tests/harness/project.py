@@ -105,6 +105,7 @@ class Project:
     def __init__(self, folder: Path, database: Database, bucket: Bucket | None = None) -> None:
         self.folder, self.binary = folder, LAKELIFT
         self.secrets = {"db": dict(database.secret), "lake": dict(KEYS)}
+        self.config_maps: dict[str, dict[str, str]] = {}
         self.connection: dict[str, Any] = {"name": "db", "url": database.url}
         if database.secret:
             self.connection["secretRef"] = {"name": "db"}
@@ -134,8 +135,12 @@ class Project:
             {"apiVersion": "v1", "kind": "Secret", "metadata": {"name": name}, "stringData": values}
             for name, values in self.secrets.items()
         ]
+        config_maps = [
+            {"apiVersion": "v1", "kind": "ConfigMap", "metadata": {"name": name}, "data": files}
+            for name, files in self.config_maps.items()
+        ]
         kind = {"apiVersion": "lakelift.dev/v1alpha1", "kind": "Migration"}
-        return [*secrets, {**kind, "metadata": {"name": "test"}, "spec": self.spec}]
+        return [*secrets, *config_maps, {**kind, "metadata": {"name": "test"}, "spec": self.spec}]
 
     def write(self) -> Path:
         path, fresh = self.folder / "migration.yaml", self.folder / "fresh.yaml"

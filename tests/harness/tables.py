@@ -79,10 +79,10 @@ class Spark:
 
 
 @contextmanager
-def spark(tables: str = "small") -> Iterator[Spark]:
-    """For `small` or `large` tables."""
+def spark(tables: str = "small", metastore: str = "") -> Iterator[Spark]:
+    """For `small` or `large` tables, which it may find in a Hive metastore."""
     ours, theirs = socket.socketpair()
-    command = [PYTHON, PROJECT / "tests/spark/serve.py", str(theirs.fileno()), tables]
+    command = [PYTHON, PROJECT / "tests/spark/serve.py", str(theirs.fileno()), tables, metastore]
     options = {"pass_fds": [theirs.fileno()], "env": clean_environment(**ENVIRONMENT)}
     with scratch_folder() as folder, running(command, folder / "log", 15, **options) as process:
         theirs.close()

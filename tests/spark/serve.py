@@ -46,6 +46,12 @@ def plain(result: Any) -> Any:
 def main() -> None:
     """Evaluates each expression that comes, with the names that come with it."""
     settings = {"spark.driver.memory": "4g"} if "large" in sys.argv else QUICK_START
+    if metastore := sys.argv[3]:
+        hive = {
+            "spark.sql.catalogImplementation": "hive",
+            "spark.hadoop.hive.metastore.uris": metastore,
+        }
+        settings = settings | hive
     peer, spark = Connection(int(sys.argv[1])), session(**settings)
     while request := peer.recv():
         expression, names = request

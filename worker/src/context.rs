@@ -7,7 +7,7 @@ use futures::FutureExt;
 use lakelift_crds::report::Reason;
 use tokio_util::sync::CancellationToken;
 
-use crate::{Fleet, Meter, Result, Secret, interrupted};
+use crate::{ConfigMap, Fleet, Meter, Result, Secret, interrupted};
 
 /// The surroundings of one run of a step.
 #[derive(Clone, Debug)]
@@ -15,8 +15,9 @@ use crate::{Fleet, Meter, Result, Secret, interrupted};
 pub struct Context {
     /// The folder against which relative paths are resolved.
     pub folder: PathBuf,
-    /// The Secrets that the step names.
+    /// The Secrets and ConfigMaps that the step names.
     pub secrets: BTreeMap<String, Secret>,
+    pub config_maps: BTreeMap<String, ConfigMap>,
     /// How many threads may be busy at once.
     pub cores: usize,
     /// The bytes that the process must stay under.
@@ -34,10 +35,11 @@ pub struct Context {
 
 impl Context {
     pub fn new(folder: PathBuf, cores: usize, memory: u64) -> Self {
-        let (secrets, stop, meter) = Default::default();
+        let (secrets, config_maps, stop, meter) = Default::default();
         Self {
             folder,
             secrets,
+            config_maps,
             cores: cores.max(1),
             memory,
             again: false,
@@ -61,6 +63,15 @@ impl Context {
         self.stop
             .run_until_cancelled(Box::pin(work))
             .map(|done| done.unwrap_or_else(|| Err(interrupted())))
+    }
+
+    pub(crate) fn config_map(&self, name: &str) -> Result<&ConfigMap> {
+        self.config_maps.get(name).ok_or_else(|| {
+            Reason::InvalidSpec.because(format!(
+                "there is no ConfigMap `{name}`. Give a file that holds it after the manifest, or \
+                 put its keys as files in a folder `{name}` beside the manifest"
+            ))
+        })
     }
 
     pub(crate) fn secret(&self, name: Option<&str>) -> Result<Option<&Secret>> {

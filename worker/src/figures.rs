@@ -11,7 +11,9 @@ use crate::storage::Storage;
 /// The figures of finished units.
 pub(crate) fn totals(units: &[Unit]) -> Progress {
     let of_unit = |unit: &Unit| {
-        let rows = unit.files.iter().map(|file| file.rows).sum::<u64>() + unit.rows_nested;
+        let rows = unit.files.iter().map(|file| file.rows).sum::<u64>()
+            + unit.rows_nested
+            + unit.rows_loaded;
         Progress {
             rows_read: (rows + unit.rows_dropped) as i64,
             rows_written: if unit.set_aside { 0 } else { rows as i64 },
@@ -73,6 +75,7 @@ impl Given {
             let dataset = datasets.entry(&*unit.folder);
             let dataset =
                 dataset.or_insert_with(|| blank(&unit.dataset, &unit.folder, unit.set_aside));
+            dataset.rows += unit.rows_loaded;
             for file in &unit.files {
                 dataset.rows += file.rows;
                 dataset.files += 1;

@@ -4,10 +4,12 @@
 //! or else the `engine` reads datasets and `files` for `derive`. Then
 //! `output` encodes Parquet, `storage` stages it, and the `ledger` decides what is published.
 //! To append or merge, and for Delta and Hudi, `apply` brings those files into a `table`.
+//! The `catalog` then learns of them, and a `load` takes them to Cassandra.
 //! With a `fleet`, the driver keeps the ledger and executors do the rest.
 
 mod apply;
 mod backoff;
+mod catalog;
 mod context;
 mod derive;
 mod dump;
@@ -19,26 +21,30 @@ pub mod history;
 mod inspect;
 mod lanes;
 mod ledger;
+mod load;
 mod meter;
 mod output;
 mod secrets;
+mod sequence;
 mod source;
 mod step;
 mod storage;
 mod table;
+mod throttle;
 mod values;
+mod verdict;
 
 pub use apply::{Rollback, TableHistory, TableVersion, rollback, versions};
 pub use context::Context;
 pub use derive::{DerivedColumn, DerivedPlan, QueryResult, query};
-pub use dump::{
-    Cause, ColumnPlan, Difference, DifferenceKind, ForeignKey, TablePlan, TableSurvey, TableVerdict,
-};
+pub use dump::{ColumnPlan, ForeignKey, TablePlan, TableSurvey};
 pub use fleet::{Fleet, serve};
 pub use inspect::{Action, StepPlan, plan, survey, verify};
+pub use load::LoadPlan;
 pub use meter::Meter;
-pub use secrets::Secret;
+pub use secrets::{ConfigMap, Secret};
 pub use step::{check, run};
+pub use verdict::{Cause, Difference, DifferenceKind, TableVerdict};
 
 use lakelift_crds::report::{Failure, Reason};
 

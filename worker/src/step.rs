@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 use lakelift_crds::digest;
+use lakelift_crds::location::Store;
 use lakelift_crds::report::{DatasetReport, Outcome, Progress, Reason, StepReport};
 use lakelift_crds::task::{Task, Work};
 use tokio_util::sync::CancellationToken;
@@ -12,13 +13,26 @@ use crate::dump::Dump;
 use crate::figures::{Given, totals};
 use crate::history::{Keeper, Record};
 use crate::ledger::{Ledger, Standing, Unit, Version, files};
+use crate::load::Load;
+use crate::sequence::Idl;
 use crate::storage::Storage;
-use crate::{Context, Fleet, Meter, Result};
+use crate::{Context, Fleet, Meter, Result, catalog};
 
 /// Checks what the manifest's own rules cannot, with no network and no Secret.
 pub fn check(task: &Task, context: &Context) -> Result<()> {
     let formats = task.files_read().filter_map(|files| files.table_format());
     formats.chain([task.output.format]).try_for_each(crate::table::check)?;
+    for thrift in task.files_read().flat_map(|files| &files.thrift).chain(&task.output.thrift) {
+        // A cluster has ConfigMaps that are not here, and paths on its pods' volumes.
+        let is_here = match &thrift.config_map {
+            Some(name) => context.config_maps.contains_key(name),
+            None => context.folder.join(&thrift.file).exists(),
+        };
+        is_here.then(|| Idl::load(thrift, context)).transpose()?;
+    }
+    if let Store::Hdfs { .. } = task.storage.store {
+        return Ok(());
+    }
     let mut storage = task.storage.clone();
     storage.secret = None;
     match Storage::open(&storage, context) {
@@ -116,7 +130,10 @@ impl Run<'_> {
             if !ledger.state.published.as_ref().is_some_and(|version| wanted.is(version)) {
                 continue;
             }
-            let datasets = given.datasets(storage, &ledger.state);
+            let mut datasets = given.datasets(storage, &ledger.state);
+            if let Job::Load(load) = &job {
+                datasets.iter_mut().for_each(|table| table.url = load.url());
+            }
             meter.update(|progress| {
                 let Progress { rows_reused, retries, .. } = *progress;
                 *progress = Progress { rows_reused, retries, ..given.totals(&datasets) };
@@ -125,6 +142,12 @@ impl Run<'_> {
                     progress.rows_reused = progress.rows_read;
                 }
             });
+            if let Some(catalog) = &self.task.catalog {
+                let registry = catalog::Registry::new(self.task, catalog, storage, context);
+                let registering =
+                    meter.timed("registering", registry.register(&ledger.state, &mut datasets));
+                context.unless_stopped(registering).await?;
+            }
             return Ok((outcome, datasets));
         }
     }
@@ -254,6 +277,7 @@ impl Wanted {
 pub(crate) enum Job<'a> {
     Dump(Dump<'a>),
     Derive(Derive<'a>),
+    Load(Box<Load<'a>>),
 }
 
 impl<'a> Job<'a> {
@@ -270,13 +294,16 @@ impl<'a> Job<'a> {
                 let since = bases.get(&task.name).cloned().unwrap_or_default();
                 Self::Derive(Derive::new(task, derivation, context, storage, since).await?)
             }
+            Work::Load(load) => Self::Load(Load::new(task, load, context, storage).await?.into()),
         };
         let input = match &job {
             Self::Dump(dump) => dump.input(),
             Self::Derive(derive) => derive.input(),
+            Self::Load(load) => load.input(),
         };
         let since = match (task.schedule_time, &job) {
             (Some(_), Self::Derive(derive)) if !derive.reads_clock().await? => None,
+            (_, Self::Load(load)) if !load.expires() => None,
             (slot, _) => slot,
         };
         Ok((job, Wanted { identity: digest(&(&task.definition, input)), since }))
@@ -286,6 +313,7 @@ impl<'a> Job<'a> {
         match self {
             Self::Dump(dump) => dump.run(storage, ledger, identity).await,
             Self::Derive(derive) => derive.run(ledger, identity).await,
+            Self::Load(load) => load.run(ledger, identity).await,
         }
     }
 }

@@ -1,5 +1,6 @@
 //! Reads a Migration or a Job from files, as `kubectl apply` would take them.
 
+mod config_maps;
 mod document;
 mod lines;
 pub(crate) mod secrets;
@@ -10,7 +11,7 @@ use std::path::PathBuf;
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::task::Task;
 use lakelift_crds::{JobSpec, MigrationSpec, Problems, did_you_mean};
-use lakelift_worker::{Context, Secret};
+use lakelift_worker::{ConfigMap, Context, Secret};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
@@ -22,7 +23,7 @@ const KINDS: [&str; 2] = ["Migration", "Job"];
 
 #[derive(clap::Args, Default)]
 pub(crate) struct Files {
-    /// A Migration or a Job, and any Secrets that it names. `-` is standard input
+    /// A Migration or a Job, and any Secrets and ConfigMaps that it names. `-` is standard input
     #[arg(value_name = "FILE", required = true)]
     pub(crate) paths: Vec<PathBuf>,
 }
@@ -32,7 +33,8 @@ pub(crate) struct Manifest {
     /// In the order in which they run.
     pub(crate) tasks: Vec<Task>,
     /// Where relative paths start.
-    pub(crate) folder: PathBuf,
+    folder: PathBuf,
+    config_maps: BTreeMap<String, ConfigMap>,
     secrets: BTreeMap<String, Secret>,
     /// Each step, with all that it needs.
     jobs: Vec<JobSpec>,
@@ -65,13 +67,32 @@ impl Manifest {
         let document = only_resource(&documents, files)?;
         let (name, tasks, jobs) = check(document)?;
         let folder = document.path.parent().map(PathBuf::from).unwrap_or_default();
-        if let Some(task) = tasks.first() {
-            let context = Context::new(folder.clone(), 1, task.resources.memory);
-            lakelift_worker::check(task, &context).map_err(|failure| {
-                document.fault("spec.storage", failure.message.trim_start_matches("spec.storage: "))
+        let in_files = tasks.iter().take(1).flat_map(|task| &task.files);
+        let named = tasks.iter().flat_map(Task::config_maps);
+        let named = named.chain(in_files.flat_map(|files| files.config_maps()));
+        let config_maps = config_maps::find(named, &documents, &folder)?;
+        crate::mounts::configure_kerberos(&config_maps)?;
+        let secrets = secrets::from_documents(&documents)?;
+        let manifest = Self { name, tasks, jobs, folder, config_maps, secrets };
+        for task in &manifest.tasks {
+            let context = manifest.context(1, task.resources.memory);
+            lakelift_worker::check(task, &context).map_err(|failure| -> Refusal {
+                match failure.message.strip_prefix("spec.storage: ") {
+                    Some(message) => document.fault("spec.storage", message).into(),
+                    None => {
+                        failure.reason.because(format!("step `{}`: {failure}", task.name)).into()
+                    }
+                }
             })?;
         }
-        Ok(Self { name, tasks, jobs, folder, secrets: secrets::from_documents(&documents)? })
+        Ok(manifest)
+    }
+
+    /// The surroundings of work on this manifest, without any Secret.
+    pub(crate) fn context(&self, cores: usize, memory: u64) -> Context {
+        let mut context = Context::new(self.folder.clone(), cores, memory);
+        context.config_maps = self.config_maps.clone();
+        context
     }
 
     /// The step that `--step` names, or else all.

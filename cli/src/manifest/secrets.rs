@@ -36,7 +36,7 @@ pub(super) fn from_documents(documents: &[Document]) -> Result<BTreeMap<String, 
                         "this is not base64; plain text goes in `stringData`",
                     )
                 })?;
-            secret.add(&key, &String::from_utf8_lossy(&value));
+            secret.add_bytes(&key, &value);
         }
         secrets.insert(metadata.name, secret);
     }

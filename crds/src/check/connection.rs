@@ -1,11 +1,10 @@
-//! Checks connections, storage and references to Secrets.
+//! Checks connections, storage and references to Secrets and ConfigMaps.
 
 use super::{positive, size_within, unique};
-use crate::Problems;
 use crate::location::Store;
 use crate::quantity::{GIB, KIB};
-use crate::spec;
-use crate::task::{Connection, DEFAULT_SESSIONS, Storage};
+use crate::task::{Connection, DEFAULT_SESSIONS, Storage, Thrift};
+use crate::{Problems, did_you_mean, spec};
 
 const MOST_CONNECTIONS: usize = 32;
 const MOST_SESSIONS: u64 = 1024;
@@ -49,6 +48,13 @@ fn connection(connection: &spec::Connection, path: &str, problems: &mut Problems
     }
 }
 
+pub(super) fn named<'a>(name: &str, all: &'a [Connection]) -> Result<&'a Connection, String> {
+    all.iter().find(|known| known.name == name).ok_or_else(|| {
+        let hint = did_you_mean(name, all.iter().map(|known| &*known.name));
+        format!("spec.connections has no `{name}`; {hint}")
+    })
+}
+
 pub(super) fn storage(storage: &spec::Storage, problems: &mut Problems) -> Option<Storage> {
     let secret = secret(&storage.secret_ref, "spec.storage", problems);
     let store = problems.note("spec.storage.url", storage.url.parse())?;
@@ -56,7 +62,42 @@ pub(super) fn storage(storage: &spec::Storage, problems: &mut Problems) -> Optio
         let message = "a folder takes no options; did you mean a bucket, as in `s3://lake/shop`?";
         problems.add("spec.storage.options", message);
     }
-    Some(Storage { store, secret, options: storage.options.clone() })
+    let config_map = hadoop(&storage.config_map_ref, Some(&store), "spec.storage", problems);
+    Some(Storage { store, secret, config_map, options: storage.options.clone() })
+}
+
+/// The ConfigMap with a store's settings.
+pub(super) fn hadoop(
+    reference: &Option<spec::ConfigMapRef>,
+    store: Option<&Store>,
+    parent: &str,
+    problems: &mut Problems,
+) -> Option<String> {
+    let name = config_map(reference, parent, problems)?;
+    if store.is_some_and(|store| !matches!(store, Store::Hdfs { .. })) {
+        problems.add(format!("{parent}.configMapRef"), "it applies only with `hdfs://`");
+    }
+    Some(name)
+}
+
+pub(super) fn thrift(
+    thrift: &Option<spec::Thrift>,
+    parent: &str,
+    problems: &mut Problems,
+) -> Option<Thrift> {
+    let spec::Thrift { file, config_map_ref, name, protocol } = thrift.clone()?;
+    let config_map = config_map(&config_map_ref, &format!("{parent}.thrift"), problems);
+    Some(Thrift { file, config_map, name, protocol: protocol.unwrap_or_default() })
+}
+
+fn config_map(
+    reference: &Option<spec::ConfigMapRef>,
+    parent: &str,
+    problems: &mut Problems,
+) -> Option<String> {
+    let name = &reference.as_ref()?.name;
+    problems.note(&format!("{parent}.configMapRef.name"), object_name(name, "ConfigMap"));
+    Some(name.clone())
 }
 
 pub(super) fn secret(
@@ -65,14 +106,19 @@ pub(super) fn secret(
     problems: &mut Problems,
 ) -> Option<String> {
     let name = &reference.as_ref()?.name;
+    problems.note(&format!("{parent}.secretRef.name"), object_name(name, "Secret"));
+    Some(name.clone())
+}
+
+fn object_name(name: &str, kind: &str) -> Result<(), String> {
     let is_label = |label: &str| {
         let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
         !label.is_empty() && label.trim_matches('-') == label && label.chars().all(allowed)
     };
     if name.len() > 253 || !name.split('.').all(is_label) {
-        let message =
-            format!("`{name}` cannot name a Secret; use lower-case letters, digits, `-` and `.`");
-        problems.add(format!("{parent}.secretRef.name"), message);
+        return Err(format!(
+            "`{name}` cannot name a {kind}; use lower-case letters, digits, `-` and `.`"
+        ));
     }
-    Some(name.clone())
+    Ok(())
 }

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use super::{positive, unique};
+use super::{connection, positive, unique};
+use crate::location::Database;
 use crate::quantity::Quantity;
 use crate::task::{Connection, Dump, LookBack, TableRule};
-use crate::{Problems, did_you_mean, quantity, spec};
+use crate::{Problems, quantity, spec};
 
-const DEFAULT_STALL_TIMEOUT: Duration = Duration::from_secs(300);
+pub(super) const DEFAULT_STALL_TIMEOUT: Duration = Duration::from_secs(300);
 const MOST_TABLES: usize = 4096;
 
 pub(super) fn check(
@@ -18,9 +19,9 @@ pub(super) fn check(
 ) -> Option<Dump> {
     let field = |name: &str| format!("{path}.{name}");
     let connection =
-        connections.iter().find(|known| known.name == dump.connection).ok_or_else(|| {
-            let hint = did_you_mean(&dump.connection, connections.iter().map(|known| &*known.name));
-            format!("spec.connections has no `{}`; {hint}", dump.connection)
+        connection::named(&dump.connection, connections).and_then(|found| match &found.database {
+            Some(Database::Cassandra(_)) => Err("Cassandra can be loaded, but not dumped".into()),
+            _ => Ok(found),
         });
     let connection = problems.note(&field("connection"), connection);
     let chunk_rows = positive(dump.chunk_rows, &field("chunkRows"), problems);

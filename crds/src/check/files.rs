@@ -1,10 +1,10 @@
 //! Checks `files`.
 
-use super::connection::secret;
-use super::{positive, step_name, unique};
+use super::connection::{hadoop, secret, thrift};
+use super::{NO_HUDI, catalog, positive, step_name, unique};
 use crate::location::Store;
 use crate::spec::{self, FileFormat};
-use crate::task::{Files, Storage, View};
+use crate::task::{Access, Catalog, CatalogTable, Files, Origin, Storage, View};
 use crate::{Problems, digest};
 
 const MOST_FILES: usize = 128;
@@ -13,19 +13,21 @@ const SAMPLE_ROWS: u64 = 10_000;
 pub(super) fn check(
     all: &[spec::Files],
     lake: Option<&Storage>,
+    catalog: Option<&Catalog>,
     problems: &mut Problems,
 ) -> Vec<Files> {
     if all.len() > MOST_FILES {
         problems.add("spec.files", format!("give at most {MOST_FILES} entries"));
     }
     unique("spec.files", all.iter().map(|files| files.name.as_str()), problems);
-    let check = |(index, one)| files(one, lake, &format!("spec.files[{index}]"), problems);
+    let check = |(index, one)| files(one, lake, catalog, &format!("spec.files[{index}]"), problems);
     all.iter().enumerate().filter_map(check).collect()
 }
 
 fn files(
     files: &spec::Files,
     lake: Option<&Storage>,
+    catalog: Option<&Catalog>,
     path: &str,
     problems: &mut Problems,
 ) -> Option<Files> {
@@ -60,7 +62,7 @@ fn files(
     if is_table && !files.column_types.is_empty() {
         problems.add(field("columnTypes"), "a table states its own types; cast them in SQL");
     }
-    if is_table && files.url.contains(['*', '?']) {
+    if is_table && files.url.as_ref().is_some_and(|url| url.contains(['*', '?'])) {
         problems.add(field("url"), "give the table's folder, with no wildcard");
     }
     let label = files.encoding.as_deref().unwrap_or("utf-8");
@@ -89,21 +91,25 @@ fn files(
     let skip_lines = files.skip_lines.filter(|&lines| lines != 0);
     let skip_lines = positive(skip_lines, &field("skipLines"), problems).unwrap_or(0);
     let sample_rows = positive(files.sample_rows, &field("sampleRows"), problems);
-    let own_secret = secret(&files.secret_ref, path, problems);
-
-    let store: Store = problems.note(&field("url"), files.url.parse())?;
-    let cloud = |store: &Store| match store {
-        Store::Bucket { cloud, .. } => Some(*cloud),
-        Store::Folder(_) => None,
-    };
-    let lake = lake.filter(|lake| cloud(&lake.store) == cloud(&store));
-    let options = files.options.as_ref().or(lake.map(|lake| &lake.options));
-    let secret = own_secret.or_else(|| lake?.secret.clone());
+    let thrift = thrift(&files.thrift, path, problems);
+    let may_be_any = files.table.is_some() && files.format.is_none();
+    if thrift.is_some() && format != FileFormat::SequenceFile && !may_be_any {
+        problems.add(field("thrift"), "it applies only with `format: sequenceFile`");
+    }
+    let origin = origin(files, lake, catalog, path, problems)?;
+    if matches!(&origin, Origin::Url(Storage { store: Store::Hdfs { .. }, .. }))
+        && format == FileFormat::Hudi
+    {
+        problems.add(field("format"), NO_HUDI);
+    }
+    let defining =
+        spec::Files { secret_ref: None, config_map_ref: None, options: None, ..files.clone() };
     Some(Files {
         name: files.name.clone(),
-        definition: digest(&spec::Files { secret_ref: None, options: None, ..files.clone() }),
-        location: Storage { store, secret, options: options.cloned().unwrap_or_default() },
+        definition: digest(&defining),
+        origin,
         format,
+        thrift,
         is_incremental,
         view: View { as_of, since },
         column_types,
@@ -115,4 +121,40 @@ fn files(
         date_format: files.date_format.clone(),
         has_decimal_comma: files.decimal_mark.as_deref() == Some(","),
     })
+}
+
+fn origin(
+    files: &spec::Files,
+    lake: Option<&Storage>,
+    catalog: Option<&Catalog>,
+    path: &str,
+    problems: &mut Problems,
+) -> Option<Origin> {
+    let url = files.url.as_ref();
+    let store: Option<Store> =
+        url.and_then(|url| problems.note(&format!("{path}.url"), url.parse()));
+    let access = Access {
+        secret: secret(&files.secret_ref, path, problems),
+        config_map: hadoop(&files.config_map_ref, store.as_ref(), path, problems),
+        options: files.options.clone(),
+        lake: lake.cloned(),
+    };
+    let table = match (url, &files.table) {
+        (Some(_), None) => return Some(Origin::Url(access.to(store?))),
+        (None, Some(table)) => table,
+        _ => return problems.note(path, Err("give one of `url` and `table`".into())),
+    };
+    let found = || {
+        let catalog = catalog.ok_or("give spec.catalog, in which to look it up")?;
+        let own = catalog.database.as_deref().map(|database| (database, table.as_str()));
+        let (database, name) = table.split_once('.').or(own).ok_or("write `DATABASE.TABLE`")?;
+        Ok(CatalogTable {
+            catalog: catalog.clone(),
+            database: catalog::name(database)?,
+            name: catalog::name(name)?,
+            has_format: files.format.is_some(),
+            access,
+        })
+    };
+    problems.note(&format!("{path}.table"), found()).map(|table| Origin::Table(table.into()))
 }

@@ -1,9 +1,11 @@
 //! Turns a manifest as written into checked tasks, or lists everything that is wrong with it.
 
+mod catalog;
 mod connection;
 mod dump;
 mod files;
 mod limits;
+mod load;
 mod nest;
 mod output;
 mod pod;
@@ -12,13 +14,15 @@ mod resources;
 use std::collections::{BTreeSet, HashMap};
 use std::ops::RangeInclusive;
 
+use crate::location::Store;
 use crate::quantity::Quantity;
 use crate::spec::{self, JobSpec, MigrationSpec};
 use crate::sql::{DatasetName, LEFTOVER};
-use crate::task::{Connection, Derivation, Files, Storage, Task, Work};
+use crate::task::{Catalog, Connection, Derivation, Files, Storage, Task, Work};
 use crate::{Problems, did_you_mean, digest, graph};
 
 const MOST_STEPS: usize = 128;
+const NO_HUDI: &str = "Hudi's library cannot reach HDFS; use `delta` there";
 
 impl MigrationSpec {
     /// One task for each step, in an order in which they can run.
@@ -28,7 +32,7 @@ impl MigrationSpec {
         let shared = Shared::check(
             &self.run,
             &self.connections,
-            &self.storage,
+            (&self.storage, &self.catalog),
             &self.files,
             &self.executors,
             &mut problems,
@@ -37,6 +41,7 @@ impl MigrationSpec {
             problems.add("spec.steps", format!("give from 1 to {MOST_STEPS} steps"));
         }
         unique("spec.steps", self.steps.iter().map(|step| step.name.as_str()), &mut problems);
+        catalog::check_grants(&self.catalog, &self.steps, &mut problems);
         let tasks: Vec<_> = (self.steps.iter().enumerate())
             .map(|(index, step)| shared.task(step, &format!("spec.steps[{index}]"), &mut problems))
             .collect();
@@ -58,6 +63,11 @@ impl MigrationSpec {
                     format!("there is no dataset `{need}`; {hint}"),
                 );
             }
+            let loads = self.steps.iter().filter(|step| step.load.is_some());
+            for load in loads.filter(|load| task.needs.contains(&load.name)) {
+                let message = format!("`{}` is a load, which publishes no dataset", load.name);
+                problems.add(format!("spec.steps[{index}]"), message);
+            }
         }
         let ordered = tasks.and_then(|tasks| problems.note("spec.steps", in_order(tasks)));
         problems.or(ordered)
@@ -71,11 +81,12 @@ impl JobSpec {
         let shared = Shared::check(
             &self.run,
             &self.connections,
-            &self.storage,
+            (&self.storage, &self.catalog),
             &self.files,
             &self.executors,
             &mut problems,
         );
+        catalog::check_grants(&self.catalog, std::slice::from_ref(&self.step), &mut problems);
         let task = shared.task(&self.step, "spec.step", &mut problems);
         let schedule_time = self.schedule_time.as_ref().map(|time| time.0);
         problems.or(task.map(|task| Task { schedule_time, ..task }))
@@ -87,6 +98,7 @@ struct Shared<'a> {
     run: Option<&'a str>,
     connections: Vec<Connection>,
     storage: Option<Storage>,
+    catalog: Option<Catalog>,
     files: Vec<Files>,
     resources: resources::Given,
 }
@@ -95,18 +107,21 @@ impl<'a> Shared<'a> {
     fn check(
         run: &'a Option<String>,
         connections: &[spec::Connection],
-        storage: &spec::Storage,
+        (storage, catalog): (&spec::Storage, &Option<spec::Catalog>),
         files: &[spec::Files],
         executors: &Option<spec::Executors>,
         problems: &mut Problems,
     ) -> Self {
         let connections = connection::connections(connections, problems);
         let storage = connection::storage(storage, problems);
+        let catalog =
+            catalog.as_ref().and_then(|own| catalog::check(own, storage.as_ref(), problems));
         Self {
             run: run.as_deref(),
             connections,
-            files: files::check(files, storage.as_ref(), problems),
+            files: files::check(files, storage.as_ref(), catalog.as_ref(), problems),
             storage,
+            catalog,
             resources: resources::Given::default().overridden(
                 executors,
                 "spec.executors",
@@ -123,6 +138,10 @@ impl<'a> Shared<'a> {
             .settled();
         let work = self.work(step, path, problems);
         let output = output::check(&step.output, work.as_ref(), path, problems);
+        let is_on_hdfs = matches!(self.storage, Some(Storage { store: Store::Hdfs { .. }, .. }));
+        if is_on_hdfs && output.format == spec::Format::Hudi {
+            problems.add(format!("{path}.output.format"), NO_HUDI);
+        }
         let work = work?;
         let reads = work.reads();
         let is_files =
@@ -141,22 +160,32 @@ impl<'a> Shared<'a> {
                 }),
             );
         }
-        if matches!(work, Work::Derive(Derivation::Nest(_))) {
+        let is_load = matches!(work, Work::Load(_));
+        if is_load && step.output.is_some() {
+            problems.add(format!("{path}.output"), "a load writes no files; leave this out");
+        }
+        if is_load || matches!(work, Work::Derive(Derivation::Nest(_))) {
             let read = self.files.iter().filter(|own| reads.contains(&own.name.as_str().into()));
             for files in read.filter(|own| own.gives_changes()) {
                 let name = &files.name;
                 let message = format!("`{name}` gives changes; read them in a sql step first");
-                problems.add(format!("{path}.nest"), message);
+                problems.add(format!("{path}.{}", if is_load { "load" } else { "nest" }), message);
             }
         }
-        let defining =
-            spec::Step { executors: None, output: output::defining(&step.output), ..step.clone() };
+        let defining = spec::Step {
+            executors: None,
+            load: load::defining(&step.load),
+            output: output::defining(&step.output),
+            ..step.clone()
+        };
         Some(Task {
             name: step.name.clone(),
             definition: digest(&(defining, self.run)),
             schedule_time: None,
             needs: needs.into_iter().map(Into::into).collect(),
             storage: self.storage.clone()?,
+            // A load registers nothing, and an entry of `files` has the catalog that it reads.
+            catalog: self.catalog.clone().filter(|own| own.database.is_some() && !is_load),
             files: self.files.clone(),
             resources,
             output,
@@ -165,20 +194,25 @@ impl<'a> Shared<'a> {
     }
 
     fn work(&self, step: &spec::Step, path: &str, problems: &mut Problems) -> Option<Work> {
-        match (&step.dump, &step.sql, &step.nest) {
-            (Some(dump), None, None) => {
+        match (&step.dump, &step.sql, &step.nest, &step.load) {
+            (Some(dump), None, None, None) => {
                 dump::check(dump, &self.connections, &format!("{path}.dump"), problems)
                     .map(Work::Dump)
             }
-            (None, Some(sql), None) => problems
+            (None, Some(sql), None, None) => problems
                 .note(&format!("{path}.sql"), sql.parse())
                 .map(|sql| Work::Derive(Derivation::Sql(sql))),
-            (None, None, Some(nest)) => Some(Work::Derive(Derivation::Nest(nest::check(
+            (None, None, Some(nest), None) => Some(Work::Derive(Derivation::Nest(nest::check(
                 nest,
                 &format!("{path}.nest"),
                 problems,
             )))),
-            _ => problems.note(path, Err("a step needs one of `dump`, `sql` and `nest`".into())),
+            (None, None, None, Some(load)) => {
+                load::check(load, &self.connections, &format!("{path}.load"), problems)
+                    .map(Work::Load)
+            }
+            _ => problems
+                .note(path, Err("a step needs one of `dump`, `sql`, `nest` and `load`".into())),
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{positive, size_within};
+use super::{connection, positive, size_within};
 use crate::quantity::{self, GIB, KIB, MIB};
 use crate::spec::{self, Format, Mode};
 use crate::task::{Order, Output, Work};
@@ -48,6 +48,7 @@ pub(super) fn check(
     let compact_after = positive(output.compact_after, &field("compactAfter"), problems);
     Output {
         format: output.format.unwrap_or_default(),
+        thrift: connection::thrift(&output.thrift, &path, problems),
         table_type: output.table_type.unwrap_or_default(),
         mode: output.mode,
         key: output.key,
@@ -67,14 +68,16 @@ pub(super) fn check(
 fn check_fit(output: &spec::Output, work: Option<&Work>, step: &str, problems: &mut Problems) {
     let dump = if let Some(Work::Dump(dump)) = work { Some(dump) } else { None };
     let format = output.format.unwrap_or_default();
-    let (is_table, is_hudi) = (format != Format::Parquet, format == Format::Hudi);
+    let (is_table, is_hudi) = (format.is_table(), format == Format::Hudi);
+    let is_sequence = format == Format::SequenceFile;
     let has_cursor = dump.is_some_and(|dump| dump.tables.iter().any(|own| own.cursor.is_some()));
     let merges = output.mode == Some(Mode::Merge);
-    let has_key = merges || is_hudi || has_cursor;
+    let has_key = merges || is_hudi || has_cursor || is_sequence;
     let remembers = !output.latest_by.is_empty() && output.delete_when.is_some();
     let tables = "`format: delta` or `format: hudi`";
     for (name, is_given, applies, needs) in [
         ("tableType", output.table_type.is_some(), is_hudi, "`format: hudi`"),
+        ("thrift", output.thrift.is_some(), is_sequence, "`format: sequenceFile`"),
         ("retention", output.retention.is_some(), is_table, tables),
         ("compactAfter", output.compact_after.is_some(), is_table, tables),
         ("key", !output.key.is_empty(), has_key, "`mode: merge`"),
@@ -91,6 +94,9 @@ fn check_fit(output: &spec::Output, work: Option<&Work>, step: &str, problems: &
             problems.add(format!("{step}.output.{name}"), format!("it applies only with {needs}"));
         }
     }
+    if is_sequence {
+        return check_sequence(output, dump.is_some(), step, problems);
+    }
     if merges && !is_table {
         let message = format!("plain Parquet has no commits, so it takes no merge; set {tables}");
         problems.add(format!("{step}.output.mode"), message);
@@ -102,6 +108,24 @@ fn check_fit(output: &spec::Output, work: Option<&Work>, step: &str, problems: &
     if dump.is_some() && !(output.partition_by.is_empty() && output.sort_by.is_empty()) {
         let message = "a dump takes no partitionBy or sortBy; add a sql step after it";
         problems.add(format!("{step}.output"), message);
+    }
+}
+
+fn check_sequence(output: &spec::Output, is_dump: bool, step: &str, problems: &mut Problems) {
+    let is_added_to = output.mode.is_some_and(|mode| mode != Mode::Replace);
+    for (name, is_wrong, message) in [
+        ("format", is_dump, "a dump writes no SequenceFiles; add a sql step after it"),
+        (
+            "thrift",
+            output.thrift.is_none(),
+            "name the struct, as `{file: order.thrift, struct: Order}`",
+        ),
+        ("key", output.key.len() != 1, "name the one column that is each record's key, as `[id]`"),
+        ("mode", is_added_to, "SequenceFiles are replaced as a whole; leave this out"),
+    ] {
+        if is_wrong {
+            problems.add(format!("{step}.output.{name}"), message);
+        }
     }
 }
 

@@ -17,8 +17,8 @@ pub struct Connection {
     #[schemars(length(min = 1, max = 63))]
     pub name: String,
 
-    /// The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full`, likewise `mysql://` or
-    /// `oracle://`, or `sqlite:PATH`. Leave it out to use the Secret's key `uri`.
+    /// The database, as `postgres://HOST:PORT/DATABASE?sslmode=verify-full`, likewise `mysql://`,
+    /// `oracle://` or `cassandra://`, or `sqlite:PATH`. Leave it out to use the Secret's key `uri`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 2048))]
     pub url: Option<String>,
@@ -34,12 +34,12 @@ pub struct Connection {
     #[schemars(range(min = 1, max = 1024))]
     pub max_sessions: Option<i32>,
 
-    /// The most rows read each second, over all sessions. Default: no limit.
+    /// The most rows read or loaded each second, over all sessions. Default: no limit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1))]
     pub max_rows_per_second: Option<i64>,
 
-    /// The most bytes read each second, over all sessions, as `50Mi`. Default: no limit.
+    /// The most bytes read or loaded each second, over all sessions, as `50Mi`. Default: no limit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_bytes_per_second: Option<Quantity>,
 }
@@ -53,21 +53,36 @@ pub struct SecretRef {
     pub name: String,
 }
 
+/// A ConfigMap in the resource's own namespace.
+#[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ConfigMapRef {
+    /// The ConfigMap's name.
+    #[schemars(length(min = 1, max = 253))]
+    pub name: String,
+}
+
 /// A folder or bucket that holds the lake.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Storage {
-    /// `s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX` or `az://CONTAINER/PREFIX`. Also a folder's
-    /// path, which in a cluster must be on a persistent volume of `pod`.
+    /// `s3://BUCKET/PREFIX`, `gs://BUCKET/PREFIX`, `az://CONTAINER/PREFIX` or
+    /// `hdfs://NAMENODE/PATH`. Also a folder's path,
+    /// which in a cluster must be on a persistent volume of `pod`.
     #[schemars(length(min = 1, max = 1024))]
     pub url: String,
 
     /// A Secret in this namespace with the cloud's usual keys, such as `AWS_ACCESS_KEY_ID` and
-    /// `AWS_SECRET_ACCESS_KEY`. Leave it out to use the pod's own identity.
+    /// `AWS_SECRET_ACCESS_KEY`. Leave it out to use the pod's own identity. For HDFS: `principal`
+    /// and `keytab`, or `username`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_ref: Option<SecretRef>,
 
-    /// Settings of the store's client, such as `endpoint` and `region`.
+    /// For HDFS: a ConfigMap with any of `core-site.xml`, `hdfs-site.xml` and `krb5.conf`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub config_map_ref: Option<ConfigMapRef>,
+
+    /// Settings of the store's client, such as `endpoint` and `region`, or Hadoop's properties.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub options: BTreeMap<String, String>,
 }

@@ -6,24 +6,36 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::SecretRef;
+use super::{ConfigMapRef, SecretRef, Thrift};
 use crate::quantity::Quantity;
 
-/// Files that `sql` and `nest` steps read as one dataset.
+/// Files that steps read as one dataset.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[x_kube(validation = Rule::new("has(self.url) != has(self.table)").message("give one of url and table"))]
 pub struct Files {
     /// The dataset's name, spelt as a step's is.
     #[schemars(length(max = 63), pattern(r"^[a-z][a-z0-9_-]*$"))]
     pub name: String,
 
     /// A file, a folder, or a pattern with `*`, `?` and `**`, as `s3://logs/2026-*/*.csv.gz`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 1024))]
-    pub url: String,
+    pub url: Option<String>,
 
-    /// `parquet`, `csv`, `json` with one object on each line, `delta` or `hudi`. Default: `parquet`.
+    /// In place of `url`: a table of `spec.catalog`, as `DATABASE.TABLE`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 512))]
+    pub table: Option<String>,
+
+    /// `parquet`, `csv`, `json` with one object on each line, `delta`, `hudi` or `sequenceFile`.
+    /// Default: `parquet`, or what the catalog says.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<FileFormat>,
+
+    /// For `sequenceFile`: the struct that each record is. Files that Lakelift wrote name their own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub thrift: Option<Thrift>,
 
     /// A step that appends or merges reads only the files that it has not seen before, or of a
     /// `delta` or `hudi` table the changes since the version that it last read.
@@ -40,13 +52,17 @@ pub struct Files {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub since: Option<Quantity>,
 
-    /// As for `storage`. Default: the storage's, if the cloud is the same.
+    /// As for `storage`. Default: the storage's, if both are of one kind.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_ref: Option<SecretRef>,
 
-    /// As for `storage`. Default: the storage's, if the cloud is the same.
+    /// As for `storage`. Default: the storage's, if both are of one kind.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub options: Option<BTreeMap<String, String>>,
+
+    /// As for `storage`. Default: the storage's, if both are on HDFS.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub config_map_ref: Option<ConfigMapRef>,
 
     /// Types for columns of CSV and JSON, and for partitions, as `price: decimal(18,4)`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -92,4 +108,5 @@ pub enum FileFormat {
     Json,
     Delta,
     Hudi,
+    SequenceFile,
 }

@@ -6,14 +6,17 @@
 #![allow(unreachable_pub, clippy::duplicated_attributes, reason = "raised by kube's derives")]
 
 mod borrowed;
+mod catalog;
 mod connection;
 mod dump;
 mod files;
+mod load;
 mod nest;
 mod output;
 mod pod;
 mod schedule;
 mod step;
+mod thrift;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::core::Rule;
@@ -21,14 +24,17 @@ use kube::{CustomResource, KubeSchema};
 use serde::{Deserialize, Serialize};
 
 use crate::status::{JobStatus, MigrationStatus};
-pub use connection::{Connection, SecretRef, Storage};
+pub use catalog::{Catalog, Grant};
+pub use connection::{ConfigMapRef, Connection, SecretRef, Storage};
 pub use dump::{Consistency, Dump, OnUnrepresentable, Table};
 pub use files::{FileFormat, Files};
+pub use load::{ConsistencyLevel, Load};
 pub use nest::{Child, Leftover, Nest};
 pub use output::{Compression, Format, Mode, Output, TableType};
 pub use pod::{Pod, Volume, VolumeMount};
 pub use schedule::Schedule;
 pub use step::{Executors, Step};
+pub use thrift::{Protocol, Thrift};
 
 /// What to move, and where to.
 #[derive(CustomResource, KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -67,6 +73,10 @@ pub use step::{Executors, Step};
     "self.steps.all(s, !has(s.dump) || \
      has(self.connections) && self.connections.exists(c, c.name == s.dump.connection))"
 ).message("every step's dump.connection must name an entry of spec.connections"))]
+#[x_kube(validation = Rule::new(
+    "self.steps.all(s, !has(s.load) || \
+     has(self.connections) && self.connections.exists(c, c.name == s.load.connection))"
+).message("every step's load.connection must name an entry of spec.connections"))]
 pub struct MigrationSpec {
     /// Any text. Change it to run every step again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -80,6 +90,10 @@ pub struct MigrationSpec {
 
     /// Where the datasets and the ledger are kept.
     pub storage: Storage,
+
+    /// Where published datasets are registered, and where `files` look their tables up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub catalog: Option<Catalog>,
 
     /// Datasets that exist already.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -157,6 +171,10 @@ pub struct MigrationSpec {
     "!has(self.step.dump) || \
      has(self.connections) && self.connections.exists(c, c.name == self.step.dump.connection)"
 ).message("step.dump.connection must name an entry of spec.connections"))]
+#[x_kube(validation = Rule::new(
+    "!has(self.step.load) || \
+     has(self.connections) && self.connections.exists(c, c.name == self.step.load.connection)"
+).message("step.load.connection must name an entry of spec.connections"))]
 pub struct JobSpec {
     /// Any text. Change it to run the step again.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -170,6 +188,10 @@ pub struct JobSpec {
 
     /// Where the datasets and the ledger are kept.
     pub storage: Storage,
+
+    /// Where published datasets are registered, and where `files` look their tables up.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub catalog: Option<Catalog>,
 
     /// Datasets that exist already.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -211,18 +233,20 @@ pub struct JobSpec {
 }
 
 impl MigrationSpec {
-    /// The Job that runs the named step. It holds only the connection and files that the step uses,
-    /// so its pod mounts no other Secret and an edit elsewhere leaves it alone.
+    /// The Job that runs the named step. It holds only the connection, files and grants that the
+    /// step uses, so its pod mounts no other Secret and an edit elsewhere leaves it alone.
     pub fn job(&self, step: &str) -> Option<JobSpec> {
         let step = self.steps.iter().find(|candidate| candidate.name == step)?;
         let used = |connection: &&Connection| Some(connection.name.as_str()) == step.connection();
         let reads = step.reads();
         let read = |files: &&Files| reads.iter().any(|name| name.first == files.name);
+        let files: Vec<_> = self.files.iter().filter(read).cloned().collect();
         Some(JobSpec {
             run: self.run.clone(),
             connections: self.connections.iter().filter(used).cloned().collect(),
             storage: self.storage.clone(),
-            files: self.files.iter().filter(read).cloned().collect(),
+            catalog: self.catalog.as_ref().and_then(|catalog| catalog.for_step(step, &files)),
+            files,
             executors: self.executors.clone(),
             step: step.clone(),
             pod: self.pod.clone(),

@@ -4,15 +4,20 @@ use kube::KubeSchema;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::Thrift;
 use crate::quantity::Quantity;
 
 /// How a step's files are written.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Output {
-    /// `parquet`, `delta` or `hudi`. Default: `parquet`.
+    /// `parquet`, `delta`, `hudi` or `sequenceFile`. Default: `parquet`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub format: Option<Format>,
+
+    /// For `sequenceFile`: the struct that each row becomes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub thrift: Option<Thrift>,
 
     /// For `hudi`: `copyOnWrite` or `mergeOnRead`. Default: `copyOnWrite`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -24,6 +29,7 @@ pub struct Output {
     pub mode: Option<Mode>,
 
     /// For `merge`, and for `hudi`: the columns that name a row. Default: a dumped table's primary key.
+    /// For `sequenceFile`: the one column that is each record's key.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub key: Vec<String>,
 
@@ -59,7 +65,7 @@ pub struct Output {
     #[x_kube(validation = super::bytes_rule())]
     pub target_file_size: Option<Quantity>,
 
-    /// The Parquet codec: `snappy`, `zstd`, `gzip`, `lz4` or `none`. Default: `snappy`.
+    /// The codec: `snappy`, `zstd`, `gzip`, `lz4` or `none`. Default: `snappy`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub compression: Option<Compression>,
 
@@ -91,6 +97,14 @@ pub enum Format {
     Parquet,
     Delta,
     Hudi,
+    SequenceFile,
+}
+
+impl Format {
+    /// Whether it has a log of versions.
+    pub fn is_table(self) -> bool {
+        matches!(self, Self::Delta | Self::Hudi)
+    }
 }
 
 #[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,6 +126,6 @@ pub enum Mode {
 
 impl std::fmt::Display for Format {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&format!("{self:?}").to_lowercase())
+        f.write_str(&format!("{self:?}").to_lowercase().replace("file", "File"))
     }
 }

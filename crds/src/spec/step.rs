@@ -3,15 +3,15 @@
 use kube::KubeSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Dump, Nest, Output};
+use super::{Dump, Load, Nest, Output};
 use crate::quantity::Quantity;
 use crate::sql::{DatasetName, Sql};
 
 /// One piece of work and the datasets that it publishes.
 #[derive(KubeSchema, Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[x_kube(validation = Rule::new("[has(self.dump), has(self.sql), has(self.nest)].exists_one(given, given)")
-    .message("a step needs one of dump, sql and nest"))]
+#[x_kube(validation = Rule::new("[has(self.dump), has(self.sql), has(self.nest), has(self.load)].exists_one(given, given)")
+    .message("a step needs one of dump, sql, nest and load"))]
 pub struct Step {
     /// The step's name and folder: lower-case letters, digits, `_` and `-`, starting with a letter.
     #[schemars(length(max = 63), pattern(r"^[a-z][a-z0-9_-]*$"))]
@@ -31,6 +31,10 @@ pub struct Step {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub nest: Option<Nest>,
 
+    /// Writes a dataset into Cassandra or ScyllaDB.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub load: Option<Load>,
+
     /// How the files are written.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub output: Option<Output>,
@@ -42,7 +46,8 @@ pub struct Step {
 
 impl Step {
     pub(crate) fn connection(&self) -> Option<&str> {
-        self.dump.as_ref().map(|dump| dump.connection.as_str())
+        let dumped = self.dump.as_ref().map(|dump| dump.connection.as_str());
+        dumped.or(self.load.as_ref().map(|load| load.connection.as_str()))
     }
 
     /// The datasets that it names. SQL that does not parse names none.
@@ -52,7 +57,8 @@ impl Step {
             .nest
             .iter()
             .flat_map(|nest| nest.children.iter().map(|child| &child.from).chain([&nest.parent]));
-        in_sql.chain(in_nest.map(|name| name.as_str().into())).collect()
+        let named = in_nest.chain(self.load.iter().map(|load| &load.from));
+        in_sql.chain(named.map(|name| name.as_str().into())).collect()
     }
 }
 

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::core::v1::*;
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use lakelift_crds::driver::{
-    CERTIFICATE_FILE, JOB_FILE, KEY_FILE, MEMORY_VARIABLE, OWN_PREFIX, PORT, RUN_VARIABLE,
-    SCRATCH_FOLDER, SCRATCH_VOLUME, SECRETS_FOLDER,
+    CERTIFICATE_FILE, CONFIG_MAPS_FOLDER, JOB_FILE, KEY_FILE, MEMORY_VARIABLE, OWN_PREFIX, PORT,
+    RUN_VARIABLE, SCRATCH_FOLDER, SCRATCH_VOLUME, SECRETS_FOLDER,
 };
 use lakelift_crds::task::Task;
 use lakelift_crds::{quantity, spec};
@@ -155,7 +155,7 @@ fn container(
     }
 }
 
-/// The spec, the Job's TLS files, and the Secrets that the step names.
+/// The spec, the Job's TLS files, and the Secrets and ConfigMaps that the step names.
 fn given_files(task: &Task, tls: Option<String>) -> Vec<(Volume, VolumeMount)> {
     let mounted = |name: &str, volume: Volume, path: String| {
         let name = format!("{OWN_PREFIX}{name}");
@@ -187,9 +187,15 @@ fn given_files(task: &Task, tls: Option<String>) -> Vec<(Volume, VolumeMount)> {
             format!("{SECRETS_FOLDER}/{name}"),
         )
     });
+    let config_maps = task.config_maps().into_iter().enumerate().map(|(index, name)| {
+        let source = ConfigMapVolumeSource { name: name.into(), ..Default::default() };
+        let volume = Volume { config_map: Some(source), ..Default::default() };
+        mounted(&format!("config-{index}"), volume, format!("{CONFIG_MAPS_FOLDER}/{name}"))
+    });
     [mounted("spec", spec, folder_of(JOB_FILE)), mounted("tls", secret(tls), folder_of(KEY_FILE))]
         .into_iter()
         .chain(secrets)
+        .chain(config_maps)
         .collect()
 }
 

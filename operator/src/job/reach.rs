@@ -5,7 +5,7 @@ use std::path::{Component, Path};
 use lakelift_crds::JobSpec;
 use lakelift_crds::location::{Database, Store};
 use lakelift_crds::spec::Volume;
-use lakelift_crds::task::Task;
+use lakelift_crds::task::{Origin, Storage, Task};
 
 /// A pod's annotations end at 256 KiB, and the spec is one of them.
 const MOST_BYTES: usize = 240 << 10;
@@ -23,18 +23,25 @@ pub(crate) fn fits_a_cluster(spec: &JobSpec, task: &Task) -> Result<(), String> 
     {
         return Err(
             "spec.storage.url: a folder would vanish with the pod, and no other pod would see it; \
-             use s3://, gs:// or az://, or a path on a persistentVolumeClaim in spec.pod"
+             use s3://, gs://, az:// or hdfs://, or a path on a persistentVolumeClaim in spec.pod"
                 .into(),
         );
     }
     let is_beyond = |path: &str| volume_of(spec, path).is_none();
     if let Some(files) = task
         .files_read()
-        .find(|own| matches!(&own.location.store, Store::Folder(path) if is_beyond(path)))
+        .find(|own| matches!(&own.origin, Origin::Url(Storage { store: Store::Folder(path), .. }) if is_beyond(path)))
     {
         return Err(format!(
-            "spec.files: a pod cannot reach the folder of `{}`; use s3://, gs:// or az://, or mount it in spec.pod",
+            "spec.files: a pod cannot reach the folder of `{}`; use s3://, gs://, az:// or hdfs://, or mount it in spec.pod",
             files.name
+        ));
+    }
+    let mut idls = task.files_read().flat_map(|own| &own.thrift).chain(&task.output.thrift);
+    if let Some(idl) = idls.find(|own| own.config_map.is_none() && is_beyond(&own.file)) {
+        return Err(format!(
+            "step `{}`: a pod cannot reach {}; put it in a ConfigMap, and name that in thrift.configMapRef",
+            task.name, idl.file
         ));
     }
     match task.connection() {

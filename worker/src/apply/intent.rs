@@ -65,7 +65,7 @@ impl Dataset {
 }
 
 impl Apply<'_> {
-    /// None for plain Parquet that is simply swapped. It refuses now what it can foresee.
+    /// None for plain files that are simply swapped. It refuses now what it can foresee.
     pub(crate) async fn intent(
         &self,
         ledger: &Ledger,
@@ -75,7 +75,9 @@ impl Apply<'_> {
     ) -> Result<Option<Intent>> {
         let output = self.output();
         let is_plain = output.format == Format::Parquet;
-        if is_plain && dataset.mode == Mode::Replace && position == Position::default() {
+        let is_swapped =
+            is_plain && dataset.mode == Mode::Replace && position == Position::default();
+        if is_swapped || output.format == Format::SequenceFile {
             return Ok(None);
         }
         let fields = schema::for_format(output.format, schema::held(columns.fields())?);

@@ -62,7 +62,7 @@ impl Apply<'_> {
     /// Takes the ledger's finished units, or goes on with those that an earlier run gathered.
     pub(crate) async fn publish(&self, ledger: &mut Ledger) -> Result<()> {
         let (format, slot) = (self.output().format, self.task.schedule_time);
-        if format == Format::Parquet && ledger.state.intents().is_empty() {
+        if !format.is_table() && ledger.state.intents().is_empty() {
             return ledger.publish(slot).await;
         }
         if ledger.state.gathered().is_none() {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use lakelift_crds::Moment;
 use lakelift_crds::report::Reason;
-use lakelift_crds::spec::Format;
 use lakelift_crds::sql::DatasetName;
 use lakelift_crds::task::Task;
 use serde::Serialize;
@@ -40,7 +39,7 @@ pub async fn rollback(
     to: Moment,
     context: &Context,
 ) -> Result<Rollback> {
-    if task.output.format == Format::Parquet {
+    if !task.output.format.is_table() {
         return Err(Reason::InvalidSpec.because(format!(
             "`{dataset}` is plain Parquet, which keeps no versions. Set output.format to delta or hudi"
         )));

@@ -22,6 +22,7 @@ use crate::engine::distributed::{Peer, Shift};
 use crate::engine::{Budget, Engine, Form, Inputs, Leaf, Share, by_hash, failure};
 use crate::fleet::Answer;
 use crate::ledger::{Names, Position, Unit, buckets_folder};
+use crate::sequence::Idl;
 use crate::storage::Storage;
 use crate::{Context, Result, internal};
 
@@ -69,7 +70,7 @@ pub(crate) struct Turnout {
 pub(crate) struct Helper {
     peer: Peer,
     /// As they were last found.
-    inputs: Option<Arc<Inputs>>,
+    inputs: Option<(Arc<Inputs>, Option<Arc<Idl>>)>,
 }
 
 impl Helper {
@@ -91,12 +92,13 @@ impl Helper {
         input: &str,
         position: Position,
     ) -> Result<Derive<'a>> {
-        let known = self.inputs.clone().map(|inputs| Derive {
+        let known = self.inputs.clone().map(|(inputs, idl)| Derive {
             task,
             derivation,
             context,
             storage: storage.clone(),
             inputs,
+            idl,
         });
         let derive = match known
             .filter(|derive| derive.input() == input && derive.inputs.since == position)
@@ -108,7 +110,7 @@ impl Helper {
             return Err(Reason::InputUnreadable
                 .because("an input changed while the step was running. Run again"));
         }
-        self.inputs = Some(derive.inputs.clone());
+        self.inputs = Some((derive.inputs.clone(), derive.idl.clone()));
         Ok(derive)
     }
 

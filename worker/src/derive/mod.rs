@@ -12,12 +12,14 @@ use std::sync::Arc;
 
 use arrow_schema::SchemaRef;
 use datafusion::logical_expr::LogicalPlan;
+use lakelift_crds::digest;
 use lakelift_crds::spec::Mode;
 use lakelift_crds::task::{Derivation, Nest, Task};
 
 use crate::engine::{Budget, Engine, Form, Inputs, Scope, reads_clock, usable};
 use crate::ledger::{Ledger, Names, Position, Unit};
 use crate::output::{DatasetWriter, Target};
+use crate::sequence::Idl;
 use crate::storage::Storage;
 use crate::{Context, Result};
 pub(crate) use helper::{Helper, Part};
@@ -31,6 +33,7 @@ pub(crate) struct Derive<'a> {
     context: &'a Context,
     storage: Storage,
     inputs: Arc<Inputs>,
+    idl: Option<Arc<Idl>>,
 }
 
 /// A step, checked against its inputs.
@@ -57,15 +60,26 @@ impl<'a> Derive<'a> {
         storage: &Storage,
         since: Position,
     ) -> Result<Self> {
+        let idl = task.output.thrift.as_ref().map(|own| Idl::load(own, context)).transpose()?;
         let (view, is_appended) = (Default::default(), task.output.mode == Some(Mode::Append));
         let scope = Scope { storage, files: &task.files, context, view, is_appended };
         let inputs = Inputs::find(scope, derivation.reads(), since).await?;
-        Ok(Self { task, derivation, context, storage: storage.clone(), inputs: Arc::new(inputs) })
+        Ok(Self {
+            task,
+            derivation,
+            context,
+            storage: storage.clone(),
+            inputs: Arc::new(inputs),
+            idl: idl.map(Arc::new),
+        })
     }
 
     /// What the step reads, as part of its identity.
     pub(crate) fn input(&self) -> String {
-        lakelift_crds::digest(&self.inputs.versions)
+        match &self.idl {
+            Some(idl) => digest(&(&self.inputs.versions, &idl.metadata)),
+            None => digest(&self.inputs.versions),
+        }
     }
 
     pub(crate) async fn reads_clock(&self) -> Result<bool> {
@@ -148,7 +162,10 @@ impl<'a> Derive<'a> {
     fn destination(&self, names: Names) -> Destination {
         let (mut output, step) = (self.task.output.clone(), self.task.name.clone());
         let lanes = Budget::of(self.context, Form::Fast).lanes;
-        let target = Target::new(&self.storage, names, &output, usable(self.context), lanes);
+        let target = Target {
+            records: self.idl.clone().zip(output.key.first().cloned()),
+            ..Target::new(&self.storage, names, &output, usable(self.context), lanes)
+        };
         let [folder, leftovers] =
             [self.dataset(), self.leftovers("")].map(|own| own.written_to(&output));
         // A merge arranges the rows itself.

@@ -54,6 +54,7 @@ impl Derive<'_> {
         let (engine, planned) = self.planned(Form::Fast).await?;
         let schema = planned.schema();
         rows::order(&self.task.output, &schema)?;
+        self.writers(&planned, &self.destination(ledger.names()))?;
         self.intents(ledger, &planned).await?;
         let (mut text, plans) = match &planned {
             Planned::Sql(plan, _) => (String::new(), vec![plan]),

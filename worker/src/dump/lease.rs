@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use super::resume::layout;
 use super::seat::Seat;
-use super::throttle::Throttle;
 use super::{Dump, Remainder, Terms};
 use crate::apply::Bases;
 use crate::ledger::{Names, Unit};
 use crate::source::{Range, Table, Ticket};
 use crate::storage::Storage;
+use crate::throttle::Throttle;
 use crate::{Result, interrupted};
 
 #[derive(Clone, Serialize, Deserialize)]

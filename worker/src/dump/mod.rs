@@ -20,7 +20,6 @@ mod resume;
 mod seat;
 mod select;
 mod spread;
-mod throttle;
 mod verify;
 
 use std::collections::HashSet;
@@ -38,6 +37,7 @@ use crate::ledger::{Ledger, Names, files};
 use crate::output::Format;
 use crate::source::{self, Endpoint, Range, Setup, Source, Table, Ticket};
 use crate::storage::{Storage, Uploader};
+use crate::throttle::Throttle;
 use crate::{Context, Fleet, Result, interrupted};
 use budget::Budget;
 use draft::{Destination, Draft, Drafts};
@@ -49,8 +49,6 @@ use queue::Queue;
 use reader::{Shared, Work};
 use resume::Coverage;
 use seat::{Crew, Seat};
-use throttle::Throttle;
-pub use verify::{Cause, Difference, DifferenceKind, TableVerdict};
 
 /// How many snapshots in a row may be lost with nothing gained.
 const FRUITLESS_PASSES: u32 = 8;

@@ -18,10 +18,10 @@ use super::policy;
 use super::queue::{Job, Queue};
 use super::resume::Scanned;
 use super::seat::Seat;
-use super::throttle::Throttle;
 use crate::meter::Timer;
 use crate::output::{Encoder, GROUP_ROWS, RowGroup};
 use crate::source::{BatchLimits, Scan, Table, Tally};
+use crate::throttle::Throttle;
 use crate::values::Batch;
 use crate::{Meter, Result, internal};
 

@@ -13,7 +13,7 @@ use lakelift_crds::{Moment, did_you_mean, digest};
 use super::sizes::Widths;
 use super::table::DatasetTable;
 use super::{changes, failure};
-use crate::files::{self, Reader, Seen};
+use crate::files::{Located, Reader, Seen};
 use crate::ledger::{Kept, Ledger, Position};
 use crate::storage::Storage;
 use crate::table::{self, Log, Snapshot};
@@ -56,9 +56,10 @@ impl Inputs {
         let mut inputs = Self { since, ..Self::default() };
         for spec in scope.files {
             if let Some(name) = names.take(&spec.name.as_str().into()) {
-                let version = match spec.table_format() {
-                    Some(format) => inputs.add_foreign_table(scope, name, spec, format).await?,
-                    None => inputs.add_files(scope, name, spec).await?,
+                let located = crate::catalog::locate(spec, scope.context).await?;
+                let version = match located.spec.table_format() {
+                    Some(format) => inputs.add_foreign_table(scope, name, &located, format).await?,
+                    None => inputs.add_files(scope, name, &located).await?,
                 };
                 inputs.versions.insert(spec.name.clone(), format!("{} {version}", spec.definition));
             }
@@ -76,8 +77,9 @@ impl Inputs {
         &mut self,
         scope: Scope<'_>,
         name: DatasetName,
-        spec: &Files,
+        located: &Located,
     ) -> Result<String> {
+        let spec = &located.spec;
         refuse_view(scope, &name)?;
         let mut seen = match self.since.seen.get(&spec.name) {
             _ if !spec.is_incremental => None,
@@ -85,7 +87,8 @@ impl Inputs {
             None => Some(Seen::default()),
         };
         seen.iter_mut().for_each(|seen| seen.is_appended = scope.is_appended);
-        let (reader, listing, version) = Reader::open(spec, seen.as_mut(), scope.context).await?;
+        let (reader, listing, version) =
+            Reader::open(located, seen.as_mut(), scope.context).await?;
         self.seen.extend(seen.map(|seen| (spec.name.clone(), seen)));
         let table = self.hold(DatasetTable::of_files(reader, listing, self.tables.len())?);
         self.named.push((name, table));
@@ -96,10 +99,10 @@ impl Inputs {
         &mut self,
         scope: Scope<'_>,
         name: DatasetName,
-        spec: &Files,
+        located: &Located,
         format: Format,
     ) -> Result<String> {
-        let (storage, folder) = files::locate(spec, scope.context)?;
+        let (spec, (storage, folder)) = (&located.spec, located.open(scope.context)?);
         let log = table::open(format, &storage, &folder, scope.context)?;
         let named = |own: Failure| own.reason.because(format!("files `{}`: {own}", spec.name));
         let read = self.since.versions.get(&spec.name).filter(|_| spec.is_incremental);
@@ -149,7 +152,7 @@ impl Inputs {
         if units.is_empty() {
             return Err(unknown(name, all.map(|(own, _)| own)));
         }
-        let table = self.hold(DatasetTable::open(storage, &units).await?);
+        let table = self.hold(DatasetTable::open(storage, &units, &scope.context.meter).await?);
         self.named.push((name.clone(), table));
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use arrow_schema::{Field, Schema, SchemaRef};
+use arrow_schema::{FieldRef, Schema, SchemaRef};
 use async_trait::async_trait;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::stats::Precision;
@@ -27,13 +27,12 @@ use super::parts::Parts;
 use super::scan::{ReadWhole, WholeFiles};
 use super::sizes::{self, Columns};
 use super::{Plan, Share, failure};
-use crate::files::{Listing, Reader};
-use crate::ledger::{DataFile, Unit};
+use crate::files::{Listing, Reader, Records};
+use crate::ledger::{DataFile, PartitionColumn, Unit};
 use crate::output::{StoredFile, hive, unreadable};
 use crate::storage::Storage;
 use crate::table::Snapshot;
-use crate::values::ColumnType;
-use crate::{Result, internal};
+use crate::{Meter, Result, internal, sequence};
 
 #[derive(Clone)]
 pub(super) struct DatasetTable {
@@ -117,29 +116,30 @@ impl DatasetTable {
         })
     }
 
-    /// Reads one footer: that of the file whose rows are largest.
-    pub(super) async fn open(storage: &Storage, units: &[&Unit]) -> Result<Self> {
+    /// Reads one footer or header: that of the file whose rows are largest.
+    pub(super) async fn open(storage: &Storage, units: &[&Unit], meter: &Meter) -> Result<Self> {
         let files = || units.iter().flat_map(|unit| &unit.files);
         let sample = files()
             .max_by_key(|file| file.bytes / file.rows.max(1))
             .ok_or_else(|| internal("a dataset has no file"))?;
-        let stored =
-            StoredFile { storage: storage.clone(), path: sample.path.clone(), size: sample.bytes };
-        let footer =
-            stored.open().await.map_err(|error| unreadable(&storage.url(&sample.path), error))?;
         let partition_by = units
             .iter()
             .find(|unit| !unit.files.is_empty())
             .map_or(&[][..], |unit| &unit.partition_by);
-        let partitions: Vec<_> = (partition_by.iter())
-            .map(|column| {
-                Arc::new(Field::new(
-                    &column.name,
-                    ColumnType::Value(column.value_type).arrow(),
-                    true,
-                ))
-            })
-            .collect();
+        let partitions: Vec<_> = partition_by.iter().map(PartitionColumn::field).collect();
+        let (path, size) = (sample.path.clone(), sample.bytes);
+        let (inside, columns, reader) = if path.ends_with(sequence::SUFFIX) {
+            let records =
+                Records::open(&units[0].dataset, storage, (&path, size), None, meter).await?;
+            let is_inside =
+                |field: &&FieldRef| partitions.iter().all(|own| own.name() != field.name());
+            let inside: Vec<_> = records.decoder.fields.iter().filter(is_inside).cloned().collect();
+            (Arc::new(Schema::new(inside)), records.sizes(), Some(Arc::new(records) as _))
+        } else {
+            let footer = StoredFile { storage: storage.clone(), path, size }.open().await;
+            let footer = footer.map_err(|error| unreadable(&storage.url(&sample.path), error))?;
+            (footer.schema().clone(), sizes::of_footer(footer.metadata()), None)
+        };
         let file = |file: &DataFile| {
             let values = hive::pairs(&file.path).into_iter().zip(&partitions);
             let values =
@@ -153,12 +153,13 @@ impl DatasetTable {
         Ok(Self {
             storage: storage.clone(),
             store: ObjectStoreUrl::parse("lakelift://storage").map_err(failure)?,
-            reader: None,
-            files: files().map(file).collect::<Result<_>>()?,
-            columns: sizes::of_footer(footer.metadata()),
-            schema: TableSchema::builder(footer.schema().clone())
-                .with_table_partition_cols(partitions)
-                .build(),
+            reader,
+            files: files()
+                .filter(|file| file.rows > 0 || partitions.is_empty())
+                .map(file)
+                .collect::<Result<_>>()?,
+            columns,
+            schema: TableSchema::builder(inside).with_table_partition_cols(partitions).build(),
         })
     }
 

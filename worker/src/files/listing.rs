@@ -4,19 +4,17 @@ use std::collections::HashSet;
 
 use arrow_array::{ArrayRef, BooleanArray};
 use arrow_schema::Fields;
-use futures::TryStreamExt;
+use futures::{StreamExt, TryStreamExt};
 use glob::{MatchOptions, Pattern};
 use lakelift_crds::ValueType;
-use lakelift_crds::location::Store;
 use lakelift_crds::report::Reason;
 use lakelift_crds::task;
-use object_store::path::Path;
-use object_store::{ObjectMeta, ObjectStoreExt};
+use object_store::ObjectMeta;
 
 use super::types::{Guess, engine_type, parse};
 use super::{Fault, field};
 use crate::output::hive;
-use crate::storage::{Storage, folders};
+use crate::storage::{CONCURRENCY, Storage, file_name, folders};
 use crate::{Context, Result, internal};
 
 pub(crate) struct Listing {
@@ -31,6 +29,16 @@ pub(crate) struct Partitions {
     pub(crate) fields: Fields,
     /// For each field, each file's value.
     pub(crate) values: Vec<ArrayRef>,
+}
+
+impl Partitions {
+    /// Drops the columns that the files have themselves.
+    pub(super) fn leave_out(&mut self, inside: &Fields) {
+        let all = self.fields.iter().cloned().zip(self.values.drain(..));
+        let (fields, values): (Vec<_>, _) =
+            all.filter(|own| inside.find(own.0.name()).is_none()).unzip();
+        *self = Self { fields: fields.into(), values };
+    }
 }
 
 impl Listing {
@@ -64,69 +72,130 @@ impl Listing {
     }
 }
 
-/// The storage that an entry's url is in, and the rest of the url.
-pub(crate) fn locate(spec: &task::Files, context: &Context) -> Result<(Storage, String)> {
-    let mut location = spec.location.clone();
-    let (Store::Folder(path) | Store::Bucket { prefix: path, .. }) = &mut location.store;
-    let (root, rest) = split(path);
-    *path = root;
-    Ok((Storage::open(&location, context)?, rest))
+/// An entry of `files`, once a catalog has said what it knows of it.
+pub(crate) struct Located {
+    pub(crate) spec: task::Files,
+    pub(crate) location: task::Storage,
+    /// Of a catalog's table that has partition columns: their names, and its partitions.
+    pub(crate) partitions: Option<(Vec<String>, Vec<Partition>)>,
+    /// Whether `*` and `?` in the location are wildcards.
+    pub(crate) is_url: bool,
+}
+
+pub(crate) struct Partition {
+    pub(crate) values: Vec<Option<String>>,
+    /// From the location.
+    pub(crate) folder: String,
+}
+
+impl Located {
+    /// The storage that the location is in, and the rest of it.
+    pub(crate) fn open(&self, context: &Context) -> Result<(Storage, String)> {
+        let (mut location, mut rest) = (self.location.clone(), String::new());
+        if self.is_url {
+            let path = location.store.path_mut();
+            (*path, rest) = split(path);
+        }
+        let storage = Storage::open(&location, context).map_err(|own| {
+            let named = format!("files `{}`", self.spec.name);
+            own.reason.because(own.message.replace("spec.storage", &named))
+        })?;
+        Ok((storage, rest))
+    }
 }
 
 /// It may have no file if `known_folders` says which columns are folders.
 pub(super) async fn list(
-    spec: &task::Files,
+    located: &Located,
     known_folders: Option<Fields>,
     context: &Context,
 ) -> Result<(Storage, Listing)> {
+    let spec = &located.spec;
     let refuse =
         |fault: Fault| Reason::InputUnreadable.because(format!("files `{}`: {fault}", spec.name));
-    let (storage, rest) = locate(spec, context)?;
+    let (storage, rest) = located.open(context)?;
     let is_pattern = rest.contains(['*', '?']);
-    let pattern = Pattern::new(&rest.replace('[', "[[]"))
-        .map_err(|error| refuse(format!("the url is no pattern: {}", error.msg)))?;
     let named = if is_pattern { "" } else { &rest };
-    let named = Path::parse(named).map_err(|error| refuse(error.to_string()))?;
-    let found = storage.with_objects("list", &rest, async |objects| {
-        let under: Vec<_> = objects.list(Some(&named)).try_collect().await?;
-        if under.is_empty() && named != Path::default() {
-            // A store with a prefix leaves that on the name that `head` gives.
-            return Ok(vec![ObjectMeta { location: named.clone(), ..objects.head(&named).await? }]);
+    let start = named.len();
+    let mut files = match &located.partitions {
+        Some((names, partitions)) => registered(&storage, names, partitions).await?,
+        None => {
+            let mut files = data_files(&storage, named).await?;
+            if is_pattern {
+                keep_matches(&mut files, &rest).map_err(refuse)?;
+            }
+            let in_folders =
+                |file: ObjectMeta| (hive::pairs(&file.location.as_ref()[start..]), file);
+            files.into_iter().map(in_folders).collect()
         }
-        Ok(under)
-    });
-    let mut files = found.await?.unwrap_or_default();
-
-    // Consoles make empty objects to stand for folders.
-    let folders: HashSet<_> =
-        files.iter().flat_map(|file| folders(file.location.as_ref())).map(String::from).collect();
-    let below = |file: &ObjectMeta| file.location.as_ref()[named.as_ref().len()..].to_string();
-    let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
-    files.retain(|file| {
-        let path = file.location.as_ref();
-        let mut candidates = self::folders(path).chain([path]);
-        let is_hidden = |name: &str| name.starts_with(['_', '.']) && !name.contains('=');
-        let is_no_data = file.size == 0 && folders.contains(path)
-            || below(file).split('/').any(is_hidden)
-            || file
-                .location
-                .filename()
-                .is_some_and(|name| name.starts_with('.') && !below(file).is_empty());
-        !is_no_data && (!is_pattern || candidates.any(|path| pattern.matches_with(path, options)))
-    });
-    let start = named.as_ref().len();
+    };
     if files.is_empty() {
         let fields = known_folders.ok_or_else(|| {
-            refuse(format!("there is no file at {}. Mend the url", storage.url(&rest)))
+            refuse(match located.is_url {
+                true => format!("there is no file at {}. Mend the url", storage.url(&rest)),
+                false => "its table has no file, so its columns are not known".into(),
+            })
         })?;
         let values =
             fields.iter().map(|own| arrow_array::new_empty_array(own.data_type())).collect();
-        return Ok((storage, Listing { files, partitions: Partitions { fields, values }, start }));
+        let partitions = Partitions { fields, values };
+        return Ok((storage, Listing { files: Vec::new(), partitions, start }));
     }
-    files.sort_unstable_by(|a, b| a.location.cmp(&b.location));
-    let paths: Vec<_> = files.iter().map(below).collect();
-    let partitions = partitions(&paths, spec).map_err(refuse)?;
+    files.sort_unstable_by(|a, b| a.1.location.cmp(&b.1.location));
+    let (pairs, files): (Vec<_>, Vec<_>) = files.into_iter().unzip();
+    let paths: Vec<_> = files.iter().map(|file| &file.location.as_ref()[start..]).collect();
+    let partitions = partitions(&paths, &pairs, spec).map_err(refuse)?;
     Ok((storage, Listing { files, partitions, start }))
+}
+
+/// A file's partition columns, and their values.
+type Pairs = Vec<(String, Option<String>)>;
+
+async fn registered(
+    storage: &Storage,
+    names: &[String],
+    partitions: &[Partition],
+) -> Result<Vec<(Pairs, ObjectMeta)>> {
+    let list = |Partition { values, folder }: &Partition| {
+        let pairs: Pairs = names.iter().cloned().zip(values.iter().cloned()).collect();
+        let folder = folder.clone();
+        async move {
+            let files = data_files(storage, &folder).await?;
+            Ok(files.into_iter().map(|file| (pairs.clone(), file)).collect::<Vec<_>>())
+        }
+    };
+    let listings: Vec<_> = partitions.iter().map(list).collect();
+    futures::stream::iter(listings).buffered(CONCURRENCY).try_concat().await
+}
+
+/// Those under a folder that hold rows, or else the one file of that name.
+async fn data_files(storage: &Storage, named: &str) -> Result<Vec<ObjectMeta>> {
+    let mut files = storage.under(named).await?;
+    // Consoles make empty objects to stand for folders.
+    let folders: HashSet<_> =
+        files.iter().flat_map(|file| folders(file.location.as_ref())).map(String::from).collect();
+    files.retain(|file| {
+        let path = file.location.as_ref();
+        let (below, name) = (&path[named.len()..], file_name(path));
+        let is_hidden = |name: &str| name.starts_with(['_', '.']) && !name.contains('=');
+        // The second is a file that `hdfs dfs -put` has not finished.
+        let is_temporary = name.starts_with('.') || name.ends_with("._COPYING_");
+        !(file.size == 0 && folders.contains(path)
+            || below.split('/').any(is_hidden)
+            || is_temporary && !below.is_empty())
+    });
+    Ok(files)
+}
+
+fn keep_matches(files: &mut Vec<ObjectMeta>, pattern: &str) -> Result<(), Fault> {
+    let pattern = Pattern::new(&pattern.replace('[', "[[]"))
+        .map_err(|error| format!("the url is no pattern: {}", error.msg))?;
+    let options = MatchOptions { require_literal_separator: true, ..MatchOptions::new() };
+    files.retain(|file| {
+        let path = file.location.as_ref();
+        folders(path).chain([path]).any(|path| pattern.matches_with(path, options))
+    });
+    Ok(())
 }
 
 /// Cuts a path before its first name with a wildcard, or else before its last.
@@ -142,8 +211,7 @@ fn split(path: &str) -> (String, String) {
     }
 }
 
-fn partitions(paths: &[String], spec: &task::Files) -> Result<Partitions, Fault> {
-    let pairs: Vec<_> = paths.iter().map(|path| hive::pairs(path)).collect();
+fn partitions(paths: &[&str], pairs: &[Pairs], spec: &task::Files) -> Result<Partitions, Fault> {
     let names = |file: usize| pairs[file].iter().map(|(name, _)| name);
     if let Some(odd) = (0..paths.len()).find(|&file| !names(file).eq(names(0))) {
         return Err(format!(

@@ -6,6 +6,7 @@ mod json;
 mod listing;
 mod parquet;
 mod quotes;
+mod records;
 mod seen;
 mod spelling;
 mod text;
@@ -25,10 +26,12 @@ use object_store::ObjectMeta;
 
 use crate::engine::ReadWhole;
 use crate::engine::sizes::{ColumnSize, Columns};
+use crate::sequence::Idl;
 use crate::storage::Storage;
 use crate::{Context, Result, internal};
 use blocks::Blocks;
-pub(crate) use listing::{Listing, locate};
+pub(crate) use listing::{Listing, Located, Partition};
+pub(crate) use records::Records;
 pub(crate) use seen::Seen;
 
 /// What is wrong inside a file, and the mend. The caller names the file.
@@ -51,6 +54,7 @@ pub(crate) struct Reader {
     /// A guess at a row's size in a file.
     pub(crate) stored_row_bytes: u64,
     pub(crate) columns: Columns,
+    records: Option<Records>,
 }
 
 /// What the first files show.
@@ -66,16 +70,19 @@ struct Sample {
 impl Reader {
     /// Gives the files that are not in `seen`, and adds them to it. The version is of all the files.
     pub(crate) async fn open(
-        spec: &task::Files,
+        located: &Located,
         mut seen: Option<&mut Seen>,
         context: &Context,
     ) -> Result<(Self, Listing, String)> {
+        let spec = &located.spec;
+        let idl =
+            spec.thrift.as_ref().map(|own| Idl::load(own, context).map(Arc::new)).transpose()?;
         let (known, folders) = seen.as_ref().map_or(Ok(None), |seen| seen.columns())?.unzip();
-        let (storage, mut listing) = listing::list(spec, folders, context).await?;
-        let (version, mut sampled, known) =
+        let (storage, mut listing) = listing::list(located, folders, context).await?;
+        let (mut version, mut sampled, known) =
             (listing.version(), listing.files.clone(), known.unwrap_or_default());
         if let Some(seen) = &mut seen {
-            seen.sift(&mut listing, spec, &context.meter)?;
+            seen.sift(&mut listing, located, &context.meter)?;
             if !listing.files.is_empty() || !known.is_empty() {
                 sampled.clone_from(&listing.files);
             }
@@ -84,6 +91,8 @@ impl Reader {
             sampled.reverse();
         }
         let blank = seen.as_ref().map(|seen| seen.blank.clone()).unwrap_or_default();
+        let mut records = None;
+        version.extend(idl.iter().map(|idl| lakelift_crds::digest(&idl.metadata)));
         let sample = match spec.format {
             _ if sampled.is_empty() => {
                 let typed = |own: &FieldRef| match spec.column_types.get(own.name()) {
@@ -105,6 +114,15 @@ impl Reader {
                 let sample = move || sample_text(&own, &storage, sampled, &known);
                 tokio::task::spawn_blocking(sample).await.map_err(internal)??
             }
+            FileFormat::SequenceFile => {
+                let first = (sampled[0].location.as_ref(), sampled[0].size);
+                let own = records
+                    .insert(Records::open(&spec.name, &storage, first, idl, &context.meter).await?);
+                listing.partitions.leave_out(&own.decoder.fields);
+                let (fields, columns) = (own.decoder.fields.clone(), own.sizes());
+                let stored_row_bytes = columns.values().map(|size| size.bytes).sum::<u64>() / 4;
+                Sample { fields, columns, stored_row_bytes, blank }
+            }
             _ => parquet::sample(&storage, &sampled, spec, &known).await?,
         };
         let Sample { fields, stored_row_bytes, columns, blank } = sample;
@@ -112,7 +130,8 @@ impl Reader {
             seen.remember(&fields, &listing.partitions.fields);
             seen.blank = blank;
         }
-        let typed = fields.iter().filter(|_| spec.format != FileFormat::Parquet);
+        let typed =
+            fields.iter().filter(|_| matches!(spec.format, FileFormat::Csv | FileFormat::Json));
         let typed = typed.chain(&listing.partitions.fields).map(|field| field.name().as_str());
         if let Some(name) = spec.column_types.keys().find(|name| !typed.clone().any(|n| n == *name))
         {
@@ -133,7 +152,7 @@ impl Reader {
         }
         let stored_row_bytes = stored_row_bytes.max(1);
         Ok((
-            Self { spec: spec.clone(), storage, fields, known, stored_row_bytes, columns },
+            Self { spec: spec.clone(), storage, fields, known, stored_row_bytes, columns, records },
             listing,
             version,
         ))
@@ -157,29 +176,41 @@ impl ReadWhole for Reader {
         batch_rows: usize,
         sink: &mut dyn FnMut(usize, RecordBatch) -> Result<bool>,
     ) -> Result<()> {
-        let mut blocks = Blocks::new(&self.storage, files.to_vec())?;
-        for (place, file) in files.iter().enumerate() {
-            let mut wanted = Ok(true);
-            let sink: Sink = &mut |rows, columns| {
-                let options = RecordBatchOptions::new().with_row_count(Some(rows));
-                let batch = RecordBatch::try_new_with_options(schema.clone(), columns, &options);
-                wanted = batch.map_err(internal).and_then(|batch| sink(place, batch));
-                wanted == Ok(true)
-            };
-            let (spec, all, chosen) = (&self.spec, &self.fields, schema.fields());
-            with_file(&self.storage, &mut blocks, file, |bytes| match spec.format {
-                FileFormat::Csv => {
-                    csv::read(bytes, spec, (all, &self.known), chosen, batch_rows, sink)
-                }
-                FileFormat::Json => json::read(bytes, spec, all, chosen, batch_rows, sink),
-                _ => parquet::read(bytes, spec, (all, &self.known), chosen, batch_rows, sink),
-            })?;
-            if !wanted? {
-                break;
-            }
+        if let Some(records) = &self.records {
+            return records.read(files, schema, batch_rows, sink);
         }
-        Ok(())
+        let (spec, all, chosen) = (&self.spec, &self.fields, schema.fields());
+        read_each(&self.storage, files, schema, sink, |bytes, sink| match spec.format {
+            FileFormat::Csv => csv::read(bytes, spec, (all, &self.known), chosen, batch_rows, sink),
+            FileFormat::Json => json::read(bytes, spec, all, chosen, batch_rows, sink),
+            _ => parquet::read(bytes, spec, (all, &self.known), chosen, batch_rows, sink),
+        })
     }
+}
+
+/// Gives each file's bytes to a parser, and its batches to `sink` with the file's place.
+fn read_each(
+    storage: &Storage,
+    files: &[ObjectMeta],
+    schema: &SchemaRef,
+    sink: &mut dyn FnMut(usize, RecordBatch) -> Result<bool>,
+    parse: impl Fn(&mut dyn Read, Sink) -> Result<(), Fault>,
+) -> Result<()> {
+    let mut blocks = Blocks::new(storage, files.to_vec())?;
+    for (place, file) in files.iter().enumerate() {
+        let mut wanted = Ok(true);
+        let sink: Sink = &mut |rows, columns| {
+            let options = RecordBatchOptions::new().with_row_count(Some(rows));
+            let batch = RecordBatch::try_new_with_options(schema.clone(), columns, &options);
+            wanted = batch.map_err(internal).and_then(|batch| sink(place, batch));
+            wanted == Ok(true)
+        };
+        with_file(storage, &mut blocks, file, |bytes| parse(bytes, sink))?;
+        if !wanted? {
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// The columns in `known` keep the types that an earlier run guessed, unless those are `Null`.

@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use arrow_schema::Fields;
 use lakelift_crds::location::Store;
 use lakelift_crds::report::Reason;
-use lakelift_crds::task;
 use serde::{Deserialize, Serialize};
 
-use super::listing::Listing;
+use super::listing::{Listing, Located};
 use crate::ledger::FORMAT;
 use crate::storage::Storage;
 use crate::table::schema;
@@ -53,15 +52,14 @@ impl Seen {
     pub(super) fn sift(
         &mut self,
         listing: &mut Listing,
-        spec: &task::Files,
+        Located { spec, location, .. }: &Located,
         meter: &Meter,
     ) -> Result<()> {
         self.format_version = FORMAT;
         let (mut is_new, mut changed, entry) = (Vec::new(), Vec::new(), &spec.name);
         for (file, name) in listing.files.iter().zip(listing.names()) {
             // A folder's own tags change when it is only mounted elsewhere.
-            let tag =
-                file.e_tag.clone().filter(|_| !matches!(spec.location.store, Store::Folder(_)));
+            let tag = file.e_tag.clone().filter(|_| !matches!(location.store, Store::Folder(_)));
             let now = (file.size, tag.unwrap_or_else(|| file.last_modified.to_rfc3339()));
             is_new.push(match self.files.insert(name.into(), now.clone()) {
                 None | Some((0, _)) => file.size > 0,

@@ -8,6 +8,7 @@ use crate::derive::Part;
 use crate::dump::Lease;
 use crate::history::{Journal, Usage};
 use crate::ledger::{Loan, Position};
+use crate::load;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Assignment {
@@ -27,6 +28,7 @@ pub(crate) enum Work {
         position: Position,
         part: Part,
     },
+    Load(load::Part),
 }
 
 impl Work {
@@ -35,6 +37,7 @@ impl Work {
             Self::Greet => "a greeting".into(),
             Self::Dump(_) => "ranges of the dump".into(),
             Self::Derive { part, .. } => part.describe(),
+            Self::Load(part) => part.describe(),
         }
     }
 }

@@ -13,6 +13,7 @@ use super::assignment::{Answer, Assignment, Event, Work};
 use crate::derive::Helper;
 use crate::dump::{Catalog, Dump};
 use crate::history::Usage;
+use crate::load::Prepared;
 use crate::storage::Storage;
 use crate::{Context, Result, internal};
 
@@ -34,6 +35,7 @@ pub async fn serve(
         storage,
         helper,
         catalog: Catalog::default(),
+        prepared: Prepared::default(),
         draining: context.stop.clone(),
     };
     let mut next = None;
@@ -60,6 +62,7 @@ struct Executor<'a> {
     storage: Storage,
     helper: Helper,
     catalog: Catalog,
+    prepared: Prepared,
     draining: CancellationToken,
 }
 
@@ -132,6 +135,10 @@ impl Executor<'_> {
                     self.helper.derive(task, derivation, context, storage, &input, position);
                 let derive = context.unless_stopped(derive).await?;
                 self.helper.perform(&derive, part, names.into(), ready).await
+            }
+            (Work::Load(part), task::Work::Load(load)) => {
+                let rows = self.prepared.perform(part, (task, load), context, storage);
+                Answer::of(context.unless_stopped(rows).await?)
             }
             _ => Err(internal("an executor was given work of another step")),
         }

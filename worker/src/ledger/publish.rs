@@ -220,5 +220,8 @@ pub(super) fn paths(units: &[Unit]) -> impl Iterator<Item = String> {
 
 pub(super) fn markers(units: &[Unit]) -> impl Iterator<Item = String> {
     let folders: BTreeSet<_> = units.iter().map(|unit| &unit.folder).collect();
-    folders.into_iter().map(|folder| format!("{folder}/{MARKER}"))
+    folders
+        .into_iter()
+        .filter(|folder| !folder.is_empty())
+        .map(|folder| format!("{folder}/{MARKER}"))
 }

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use arrow_schema::{Field, FieldRef};
 use jiff::Timestamp;
 use lakelift_crds::ValueType;
 use serde::{Deserialize, Serialize};
 
 use super::tables::{Intent, Kept, Proposal, Rewrite};
 use crate::storage::Staged;
+use crate::values::ColumnType;
 
 /// The format of ledger records and run records that this release writes, and the newest it reads.
 pub(crate) const FORMAT: u32 = 1;
@@ -127,6 +129,9 @@ pub(crate) struct Unit {
     pub(crate) rows_nested: u64,
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) rows_dropped: u64,
+    /// Rows that went to a database. Such a unit has no folder.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) rows_loaded: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -134,6 +139,12 @@ pub(crate) struct PartitionColumn {
     pub(crate) name: String,
     #[serde(rename = "type")]
     pub(crate) value_type: ValueType,
+}
+
+impl PartitionColumn {
+    pub(crate) fn field(&self) -> FieldRef {
+        Field::new(&self.name, ColumnType::Value(self.value_type).arrow(), true).into()
+    }
 }
 
 pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -26,6 +26,8 @@ pub(crate) enum Standing {
 impl Ledger {
     /// Forgets the datasets that are gone, so that a run makes them from the start.
     pub(crate) async fn inspect(&mut self, format: Format) -> Result<Standing> {
+        // The ledger lists plain files of any kind alike.
+        let format = if format.is_table() { format } else { Format::Parquet };
         let own = self.own_folders();
         let listings = try_join_all(own.iter().map(|folder| self.storage.list(folder))).await?;
         let present: HashMap<_, _> = listings.into_iter().flatten().collect();
@@ -50,7 +52,7 @@ impl Ledger {
         let with_files: HashSet<_> = data.flat_map(|path| folders(path)).collect();
         let is_there = |Kept { folder, format, version, .. }: &Kept| {
             let sign = match format {
-                Format::Parquet => folder.clone(),
+                Format::Parquet | Format::SequenceFile => folder.clone(),
                 Format::Delta => format!("{folder}/_delta_log"),
                 Format::Hudi => format!("{folder}/.hoodie"),
             };

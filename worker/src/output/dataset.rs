@@ -13,10 +13,12 @@ use lakelift_crds::report::Reason;
 use lakelift_crds::spec::Compression;
 use lakelift_crds::task::Output;
 
+use super::encoding::{Encoding, File};
 use super::groups::{Group, Grouper, Layout};
 use super::types::lake_field;
-use super::{Closing, Encoder, Format, GROUP_ROWS, ParquetFile};
+use super::{Closing, Encoder, Format, GROUP_ROWS};
 use crate::ledger::{Names, PartitionColumn, Unit};
+use crate::sequence::{self, Idl};
 use crate::storage::{Storage, Uploader};
 use crate::{Result, internal};
 
@@ -30,6 +32,8 @@ pub(crate) struct Target {
     pub(crate) group_bytes: u64,
     /// What an unfinished row group may take.
     pub(crate) memory: u64,
+    /// For SequenceFiles: the struct, and the key's column.
+    pub(crate) records: Option<(Arc<Idl>, String)>,
 }
 
 impl Target {
@@ -51,6 +55,7 @@ impl Target {
             file_bytes,
             group_bytes: (memory / 2).min(file_bytes / 8),
             memory,
+            records: None,
         }
     }
 
@@ -74,7 +79,7 @@ pub(crate) struct DatasetWriter {
     /// For the rows that come as batches.
     grouper: Grouper,
     /// The open file, and its folder.
-    file: Option<(String, ParquetFile)>,
+    file: Option<(String, File)>,
     closed: Vec<Closing>,
 }
 
@@ -95,8 +100,17 @@ impl DatasetWriter {
             partition_by,
             ..Unit::default()
         };
-        let format = Format::new(Arc::new(Schema::new(stored)), target.compression)?;
-        let layout = Arc::new(Layout { folder, fields, partitioned, format, target });
+        let encoding = match target.records.clone() {
+            Some((idl, key)) => {
+                let format =
+                    sequence::Format::new(idl, schema, &key, &partitioned, target.compression);
+                Encoding::Sequence(format?.into())
+            }
+            None => {
+                Encoding::Parquet(Format::new(Arc::new(Schema::new(stored)), target.compression)?)
+            }
+        };
+        let layout = Arc::new(Layout { folder, fields, partitioned, encoding, target });
         let grouper = Grouper::new(layout.clone(), 1);
         Ok(Self { layout, unit, grouper, file: None, closed: Vec::new() })
     }
@@ -117,22 +131,15 @@ impl DatasetWriter {
         if self.file.as_ref().is_some_and(|(open, _)| *open != folder) {
             self.end_file().await?;
         }
-        let open = match self.file.take() {
-            Some(open) => open,
-            None => self.start_file(folder, &self.layout.format)?,
+        let Layout { encoding, target, .. } = &*self.layout;
+        let file = match self.file.take() {
+            Some((_, file)) => file,
+            None => encoding.file(&folder, target)?,
         };
-        let (file, target) = (&mut self.file.insert(open).1, &self.layout.target);
-        file.append(rows).await?;
-        if file.bytes() >= target.file_bytes - target.group_bytes / 2 || file.footer_is_full() {
+        if self.file.insert((folder, file)).1.append(rows, target).await? {
             self.end_file().await?;
         }
         Ok(())
-    }
-
-    fn start_file(&self, folder: String, format: &Format) -> Result<(String, ParquetFile)> {
-        let Target { uploader, names, .. } = &self.layout.target;
-        let upload = uploader.start(format!("{folder}/{}", names.file()));
-        Ok((folder, ParquetFile::new(format, upload)?))
     }
 
     async fn end_file(&mut self) -> Result<()> {
@@ -153,13 +160,19 @@ impl DatasetWriter {
 
     /// Unless the units have a file of this dataset, writes one with every column and no rows.
     pub(crate) async fn close_empty(mut self, units: &[Unit]) -> Result<Option<Unit>> {
-        let Layout { folder, fields, target, .. } = &*self.layout;
+        let Layout { folder, fields, target, encoding, .. } = &*self.layout;
         if units.iter().any(|unit| unit.folder == *folder && !unit.files.is_empty()) {
             return Ok(None);
         }
-        let format = Format::new(Arc::new(Schema::new(fields.clone())), target.compression)?;
-        self.file = Some(self.start_file(folder.clone(), &format)?);
-        self.unit.partition_by.clear();
+        let whole = Format::new(Arc::new(Schema::new(fields.clone())), target.compression)?;
+        let file = match encoding {
+            Encoding::Parquet(_) => {
+                self.unit.partition_by.clear();
+                Encoding::Parquet(whole).file(folder, target)?
+            }
+            Encoding::Sequence(_) => encoding.file(folder, target)?,
+        };
+        self.file = Some((folder.clone(), file));
         self.close().await.map(Some)
     }
 

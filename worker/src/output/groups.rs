@@ -7,23 +7,24 @@ use arrow_cast::display::array_value_to_string;
 use arrow_schema::FieldRef;
 use futures::{Stream, TryStreamExt};
 
+use super::encoding::{Encoded, Encoding, Open};
 use super::types::exactly;
-use super::{Encoder, Format, RowGroup, Target, hive};
+use super::{Target, hive};
 use crate::{Result, internal};
 
 /// What all the rows of a dataset have in common.
 pub(super) struct Layout {
     pub(super) folder: String,
     pub(super) fields: Vec<FieldRef>,
-    /// The places of the partition columns, which are left out of the files.
+    /// The places of the partition columns, which are left out of Parquet files.
     pub(super) partitioned: Vec<usize>,
-    pub(super) format: Format,
+    pub(super) encoding: Encoding,
     pub(super) target: Target,
 }
 
 pub(crate) struct Group {
     pub(super) folder: String,
-    pub(super) rows: RowGroup,
+    pub(super) rows: Encoded,
 }
 
 /// One of these for each stream lets streams be encoded side by side.
@@ -31,7 +32,7 @@ pub(crate) struct Grouper {
     layout: Arc<Layout>,
     threads: usize,
     /// The row group in hand, and its folder.
-    open: Option<(String, Encoder)>,
+    open: Option<(String, Open)>,
 }
 
 impl Grouper {
@@ -70,6 +71,7 @@ impl Grouper {
         let (rows, step) = (batch.num_rows(), layout.target.stride(&batch));
         drop(batch);
         let keys: Vec<_> = layout.partitioned.iter().map(|&index| columns[index].clone()).collect();
+        let has_all = matches!(layout.encoding, Encoding::Sequence(_));
         let runs = match keys.is_empty() {
             true => std::iter::once(0..rows).collect(),
             false => arrow_ord::partition::partition(&keys).map_err(internal)?.ranges(),
@@ -82,7 +84,8 @@ impl Grouper {
             for start in run.clone().step_by(step) {
                 let length = step.min(run.end - start);
                 let stored = columns.iter().enumerate();
-                let stored = stored.filter(|(index, _)| !layout.partitioned.contains(index));
+                let stored =
+                    stored.filter(|(index, _)| has_all || !layout.partitioned.contains(index));
                 let slices = stored.map(|(_, column)| column.slice(start, length)).collect();
                 ended.extend(self.add(&folder, length, slices).await?);
             }
@@ -96,13 +99,13 @@ impl Grouper {
         rows: usize,
         columns: Vec<ArrayRef>,
     ) -> Result<Option<Group>> {
+        let Layout { encoding, target, .. } = &*self.layout;
         let open = match self.open.take() {
             Some(open) => open,
-            None => (folder.into(), Encoder::new(&self.layout.format, &columns, self.threads)?),
+            None => (folder.into(), encoding.open(&columns, self.threads, target)?),
         };
-        let (encoder, target) = (&mut self.open.insert(open).1, &self.layout.target);
-        encoder.write(rows, columns).await?;
-        if target.is_filled_by(encoder) { self.end().await } else { Ok(None) }
+        let is_full = self.open.insert(open).1.write(rows, columns, target).await?;
+        if is_full { self.end().await } else { Ok(None) }
     }
 
     pub(super) async fn end(&mut self) -> Result<Option<Group>> {

@@ -5,7 +5,7 @@ use percent_encoding::{percent_decode_str, percent_encode_byte};
 
 use crate::Result;
 
-const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
+pub(crate) const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
 const LONGEST: usize = 255;
 
 pub(crate) fn folder(column: &str, value: Option<&str>) -> Result<String> {

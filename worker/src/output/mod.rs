@@ -5,6 +5,7 @@ mod avro;
 mod column;
 mod dataset;
 mod encoder;
+mod encoding;
 mod file;
 mod flat;
 mod groups;

@@ -48,7 +48,7 @@ impl Endpoint {
     }
 
     /// The Secret's user and password, or else the URL's.
-    pub(super) fn login(&self, server: &Server) -> Result<(String, Option<Sensitive>)> {
+    pub(crate) fn login(&self, server: &Server) -> Result<(String, Option<Sensitive>)> {
         let user = self.secret.get("username").map(|user| user.expose().to_owned());
         let user = user.or_else(|| server.user.clone()).ok_or_else(|| {
             Reason::InvalidSecret.because(format!(
@@ -82,7 +82,7 @@ impl Endpoint {
     }
 }
 
-pub(super) fn connect_timeout(server: &Server) -> Duration {
+pub(crate) fn connect_timeout(server: &Server) -> Duration {
     let seconds = server.parameters.get("connect_timeout").and_then(|text| text.parse().ok());
     Duration::from_secs(seconds.filter(|&seconds| seconds > 0).unwrap_or(10))
 }

@@ -24,15 +24,17 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::stream::BoxStream;
 use lakelift_crds::location::Database;
+use lakelift_crds::report::Reason;
 use lakelift_crds::spec::Consistency;
 
 use crate::values::{Batch, Builders};
 use crate::{Meter, Result};
-pub(crate) use endpoint::Endpoint;
+pub(crate) use endpoint::{Endpoint, connect_timeout};
 pub(crate) use range::{Range, Tally};
 pub(crate) use relation::{Address, Kind, Listing, Reading, Relation, Segment, SourceColumn, Wire};
 pub(crate) use signals::{Gate, Pulse};
 pub(crate) use table::{Column, Dialect, KeyColumn, Part, Table, enclose};
+pub(crate) use tls::client_config;
 
 /// The rows of a small answer, as text.
 pub(crate) type Rows = Vec<Vec<Option<String>>>;
@@ -60,6 +62,9 @@ pub(crate) fn open(endpoint: &Endpoint, setup: Setup) -> Result<Arc<dyn Source>>
         Database::Postgres(server) => Arc::new(postgres::Postgres::new(server, endpoint, setup)?),
         Database::Mysql(server) => Arc::new(mysql::Mysql::new(server, endpoint, setup)?),
         Database::Oracle(server) => Arc::new(oracle::Oracle::new(server, endpoint, setup)?),
+        Database::Cassandra(_) => {
+            return Err(Reason::InvalidSpec.because("Cassandra can be loaded, but not dumped"));
+        }
         Database::Sqlite(path) => {
             Arc::new(sqlite::Sqlite::new(endpoint.folder.join(path), setup.consistency))
         }

@@ -33,47 +33,54 @@ pub(super) struct Tls {
     name: ServerName<'static>,
 }
 
+/// A certificate for one of `also_named` passes, whichever name is asked for.
+pub(crate) fn client_config(
+    server: &Server,
+    endpoint: &Endpoint,
+    also_named: Vec<ServerName<'static>>,
+) -> Result<ClientConfig> {
+    let provider = Arc::new(provider());
+    let given = endpoint.pem(server, "ca.crt", "sslrootcert")?;
+    let given = given.map(|pem| certificates(&pem, "ca.crt")).transpose()?;
+    let trusted = match (server.ssl_mode, given) {
+        (SslMode::VerifyFull, None) => Some(rustls_native_certs::load_native_certs().certs),
+        // Anyone can get some certificate from a public authority.
+        (SslMode::VerifyCa, None) => {
+            return Err(invalid("ca.crt", "sslmode=verify-ca needs it"));
+        }
+        (SslMode::Disable | SslMode::Allow | SslMode::Prefer, _) => None,
+        (_, given) => given,
+    };
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(trusted.iter().flatten().cloned());
+    let verifier = Verifier {
+        trusted,
+        roots,
+        also_named,
+        check_name: server.ssl_mode == SslMode::VerifyFull,
+        algorithms: provider.signature_verification_algorithms,
+    };
+    let builder =
+        ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    let builder =
+        builder.map_err(internal)?.dangerous().with_custom_certificate_verifier(Arc::new(verifier));
+    let chain = endpoint.pem(server, "tls.crt", "sslcert")?;
+    Ok(match (chain, endpoint.pem(server, "tls.key", "sslkey")?) {
+        (None, None) => builder.with_no_client_auth(),
+        (Some(chain), Some(key)) => {
+            let key = PrivateKeyDer::from_pem_slice(&key);
+            let key = key.map_err(|_| invalid("tls.key", "it is not an unencrypted PEM key"))?;
+            let config = builder.with_client_auth_cert(certificates(&chain, "tls.crt")?, key);
+            config.map_err(|error| invalid("tls.crt", &error.to_string()))?
+        }
+        (Some(_), None) => return Err(invalid("tls.key", "tls.crt needs it")),
+        (None, Some(_)) => return Err(invalid("tls.crt", "tls.key needs it")),
+    })
+}
+
 impl Tls {
     pub(super) fn new(server: &Server, endpoint: &Endpoint) -> Result<Self> {
-        let provider = Arc::new(provider());
-        let given = endpoint.pem(server, "ca.crt", "sslrootcert")?;
-        let given = given.map(|pem| certificates(&pem, "ca.crt")).transpose()?;
-        let trusted = match (server.ssl_mode, given) {
-            (SslMode::VerifyFull, None) => Some(rustls_native_certs::load_native_certs().certs),
-            // Anyone can get some certificate from a public authority.
-            (SslMode::VerifyCa, None) => {
-                return Err(invalid("ca.crt", "sslmode=verify-ca needs it"));
-            }
-            (SslMode::Disable | SslMode::Allow | SslMode::Prefer, _) => None,
-            (_, given) => given,
-        };
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(trusted.iter().flatten().cloned());
-        let verifier = Verifier {
-            trusted,
-            roots,
-            check_name: server.ssl_mode == SslMode::VerifyFull,
-            algorithms: provider.signature_verification_algorithms,
-        };
-        let builder =
-            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let builder = builder
-            .map_err(internal)?
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier));
-        let chain = endpoint.pem(server, "tls.crt", "sslcert")?;
-        let config = match (chain, endpoint.pem(server, "tls.key", "sslkey")?) {
-            (None, None) => builder.with_no_client_auth(),
-            (Some(chain), Some(key)) => {
-                let key = PrivateKeyDer::from_pem_slice(&key);
-                let key =
-                    key.map_err(|_| invalid("tls.key", "it is not an unencrypted PEM key"))?;
-                let config = builder.with_client_auth_cert(certificates(&chain, "tls.crt")?, key);
-                config.map_err(|error| invalid("tls.crt", &error.to_string()))?
-            }
-            (Some(_), None) => return Err(invalid("tls.key", "tls.crt needs it")),
-            (None, Some(_)) => return Err(invalid("tls.crt", "tls.key needs it")),
-        };
+        let config = client_config(server, endpoint, Vec::new())?;
         let name = ServerName::try_from(server.host.clone()).map_err(|_| {
             Reason::InvalidSpec
                 .because(format!("`{}` is not a host's name or address", server.host))
@@ -138,6 +145,7 @@ struct Verifier {
     trusted: Option<Vec<CertificateDer<'static>>>,
     roots: RootCertStore,
     check_name: bool,
+    also_named: Vec<ServerName<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
@@ -169,13 +177,21 @@ impl ServerCertVerifier for Verifier {
         }
         // The common name counts only in a certificate that lists no other names.
         let mut extensions = certificate.extensions.iter().flatten();
-        let by_common_name = !extensions.any(|e| e.extn_id == rfc5280::ID_CE_SUBJECT_ALT_NAME)
-            && certificate.subject.0.iter().flat_map(|names| names.0.iter()).any(|attribute| {
-                attribute.oid == rfc4519::CN
-                    && attribute.value.value().eq_ignore_ascii_case(name.to_str().as_bytes())
-            });
-        if self.check_name && !by_common_name {
-            verify_server_name(&ParsedCertificate::try_from(der)?, name)?;
+        let lists_names = extensions.any(|e| e.extn_id == rfc5280::ID_CE_SUBJECT_ALT_NAME);
+        let check = |name: &ServerName<'_>| {
+            let by_common_name = !lists_names
+                && certificate.subject.0.iter().flat_map(|names| names.0.iter()).any(|attribute| {
+                    attribute.oid == rfc4519::CN
+                        && attribute.value.value().eq_ignore_ascii_case(name.to_str().as_bytes())
+                });
+            if by_common_name {
+                Ok(())
+            } else {
+                verify_server_name(&ParsedCertificate::try_from(der)?, name)
+            }
+        };
+        if self.check_name && !self.also_named.iter().any(|name| check(name).is_ok()) {
+            check(name)?;
         }
         Ok(ServerCertVerified::assertion())
     }

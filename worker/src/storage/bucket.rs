@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use object_store::multipart::PartId;
+use object_store::multipart::{MultipartStore, PartId};
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
 use object_store::{ObjectStore, ObjectStoreExt, PutMode};
 
 use super::client::Client;
 use super::upload::Part;
-use super::{Backend, Staged, StoreResult, Unplaced};
+use super::{Backend, Staged, Staging, StoreResult, Unplaced};
 
 pub(super) struct Bucket {
     client: Client,
@@ -27,6 +27,27 @@ impl Bucket {
 
     fn key(&self, path: &Path) -> Path {
         self.prefix.parts().chain(path.parts()).collect()
+    }
+
+    fn multipart(&self, path: &Path, id: String) -> Multipart {
+        Multipart { uploads: self.client.uploads.clone(), key: self.key(path), id }
+    }
+}
+
+struct Multipart {
+    uploads: Arc<dyn MultipartStore>,
+    key: Path,
+    id: String,
+}
+
+#[async_trait]
+impl Staging for Multipart {
+    fn id(&self) -> &str {
+        &self.id
+    }
+
+    async fn put(&self, part: Part) -> StoreResult<String> {
+        Ok(self.uploads.put_part(&self.key, &self.id, part.index, part.data).await?.content_id)
     }
 }
 
@@ -44,19 +65,15 @@ impl Backend for Bucket {
         self.objects.delete(path).await
     }
 
-    async fn begin(&self, path: &Path) -> StoreResult<String> {
-        self.client.uploads.create_multipart(&self.key(path)).await
-    }
-
-    async fn put_part(&self, path: &Path, id: &str, part: Part) -> StoreResult<String> {
-        let (key, id) = (self.key(path), id.to_owned());
-        Ok(self.client.uploads.put_part(&key, &id, part.index, part.data).await?.content_id)
+    async fn begin(&self, path: &Path) -> StoreResult<Box<dyn Staging>> {
+        let id = self.client.uploads.create_multipart(&self.key(path)).await?;
+        Ok(Box::new(self.multipart(path, id)))
     }
 
     /// Adds a part that completion leaves out, which needs no right beyond writing.
     async fn probe(&self, path: &Path, staged: &Staged) -> StoreResult<()> {
-        let part = Part { index: staged.parts.len(), offset: 0, data: "-".into() };
-        self.put_part(path, &staged.id, part).await.map(drop)
+        let part = Part { index: staged.parts.len(), offset: 0, data: "-".into(), is_last: true };
+        self.multipart(path, staged.id.clone()).put(part).await.map(drop)
     }
 
     async fn place(&self, path: &Path, staged: &Staged) -> StoreResult<()> {
@@ -76,9 +93,5 @@ impl Backend for Bucket {
             Some(Unplaced { path: format!("{folder}/{}", key.strip_prefix(&start)?), id })
         };
         Ok(uploads.filter_map(relative).collect())
-    }
-
-    async fn tidy(&self) -> StoreResult<()> {
-        Ok(())
     }
 }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lakelift_crds::did_you_mean;
-use lakelift_crds::location::Cloud;
+use lakelift_crds::location::{Cloud, Store};
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::task;
-use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey};
+use object_store::aws::{AmazonS3Builder, AmazonS3ConfigKey, AwsCredentialProvider};
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
 use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
 use object_store::multipart::MultipartStore;
@@ -94,6 +94,26 @@ pub(super) fn connect(
     })
 }
 
+/// Who signs the requests to another of AWS's services, in which region, and how they are sent.
+pub(crate) fn aws_identity(
+    secret: Option<&str>,
+    region: Option<&str>,
+    context: &Context,
+) -> Result<(AwsCredentialProvider, String, ClientOptions)> {
+    let store = Store::Bucket { cloud: Cloud::S3, bucket: "none".into(), prefix: String::new() };
+    let options = region.map(|region| ("region".into(), region.into())).into_iter().collect();
+    let storage = task::Storage::new(store, secret.map(Into::into), options);
+    let settings = Settings::gather(Cloud::S3, &storage, context.secret(secret)?)?;
+    let builder = AmazonS3Builder::new().with_bucket_name("none").with_retry(retry());
+    let builder = settings.apply(builder, |b, key: AmazonS3ConfigKey, v| b.with_config(key, v))?;
+    let region = builder.get_config_value(&AmazonS3ConfigKey::Region);
+    let store = builder.build().map_err(|_| {
+        Reason::InvalidSecret.because("give both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY")
+    })?;
+    let region = region.unwrap_or_else(|| "us-east-1".into());
+    Ok((store.credentials().clone(), region, settings.client_options()))
+}
+
 fn s3(
     builder: AmazonS3Builder,
     bucket: &str,
@@ -144,8 +164,7 @@ impl<'a> Settings<'a> {
             && !keys.iter().any(|(key, _)| key.starts_with(prefix) && is_credential(key))
         {
             return Err(Reason::InvalidSecret.because(format!(
-                "Secret `{name}` holds no credentials for {}; give it the keys {usual}",
-                storage.store
+                "Secret `{name}` holds no credentials for its cloud; give it the keys {usual}"
             )));
         }
         let inherited = variables.chain(keys).filter(|(name, _)| name.starts_with(prefix));

@@ -23,6 +23,10 @@ pub(super) fn is_absent(error: &Error) -> bool {
 }
 
 pub(crate) fn explain(action: &str, url: &str, error: &Error) -> Failure {
+    if let Some(hdfs) = cause_of(error) {
+        let (reason, cause, mend) = super::hdfs::explain(hdfs);
+        return reason.because(format!("cannot {action} {url}: {cause}. {mend}"));
+    }
     let text = error.to_string();
     // Only the code and the message: the rest of an error document can echo credentials.
     let code = element(&text, "Code");
@@ -77,6 +81,10 @@ pub(crate) fn explain(action: &str, url: &str, error: &Error) -> Failure {
 }
 
 fn io_error(error: &Error) -> Option<&std::io::Error> {
+    cause_of(error)
+}
+
+fn cause_of<T: std::error::Error + 'static>(error: &Error) -> Option<&T> {
     std::iter::successors(error.source(), |&cause| cause.source())
         .find_map(|cause| cause.downcast_ref())
 }

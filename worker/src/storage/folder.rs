@@ -12,9 +12,7 @@ use object_store::path::Path;
 use object_store::{Error, ObjectStore};
 
 use super::upload::Part;
-use super::{Backend, OWN_FOLDER, Staged, StoreResult, Unplaced};
-
-const TEMPORARY: &str = ".tmp";
+use super::{Backend, STAGED, Staged, Staging, StoreResult, TEMPORARY, Unplaced};
 
 pub(super) struct Folder {
     root: PathBuf,
@@ -23,7 +21,7 @@ pub(super) struct Folder {
 
 impl Folder {
     pub(super) fn new(root: PathBuf) -> Self {
-        Self { staged: root.join(OWN_FOLDER).join("staged"), root }
+        Self { staged: root.join(STAGED), root }
     }
 
     fn file(&self, path: &Path) -> PathBuf {
@@ -52,14 +50,14 @@ impl Backend for Folder {
         let target = self.file(path);
         let temporary = self.staged.join(format!("{:016x}{TEMPORARY}", fastrand::u64(..)));
         blocking(move || {
-            // Another run's `tidy` can take the temporary file before it is linked.
+            // Another run's sweep can take the temporary file before it is linked.
             let mut linked = link_new(&temporary, &target, &data);
             for _ in 0..3 {
                 if linked.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
                     linked = link_new(&temporary, &target, &data);
                 }
             }
-            // If this fails, the next `tidy` removes it.
+            // If this fails, the next sweep removes it.
             let _ = fs::remove_file(&temporary);
             linked
         })
@@ -78,24 +76,14 @@ impl Backend for Folder {
         .await
     }
 
-    async fn begin(&self, path: &Path) -> StoreResult<String> {
+    async fn begin(&self, path: &Path) -> StoreResult<Box<dyn Staging>> {
         let id = path.filename().unwrap_or_default().to_owned();
         let file = self.staged_file(&id);
         blocking(move || {
             make_parent(&file)?;
             File::create_new(&file)?;
-            sync_parent(&file).map(|()| id)
-        })
-        .await
-    }
-
-    async fn put_part(&self, _: &Path, id: &str, part: Part) -> StoreResult<String> {
-        let path = self.staged_file(id);
-        blocking(move || {
-            let mut file = File::options().write(true).open(path)?;
-            file.seek(SeekFrom::Start(part.offset))?;
-            part.data.iter().try_for_each(|block| file.write_all(block))?;
-            file.sync_data().map(|()| String::new())
+            sync_parent(&file)?;
+            Ok(Box::new(StagedFile { id, file }) as _)
         })
         .await
     }
@@ -126,15 +114,28 @@ impl Backend for Folder {
         let names = self.staged_names().await?.into_iter();
         Ok(names.map(|id| Unplaced { path: id.clone(), id }).collect())
     }
+}
 
-    async fn tidy(&self) -> StoreResult<()> {
-        for name in self.staged_names().await?.iter().filter(|name| name.ends_with(TEMPORARY)) {
-            match self.discard(&Path::default(), name).await {
-                Err(error) if !super::error::is_absent(&error) => return Err(error),
-                _ => {}
-            }
-        }
-        Ok(())
+struct StagedFile {
+    id: String,
+    file: PathBuf,
+}
+
+#[async_trait]
+impl Staging for StagedFile {
+    fn id(&self) -> &str {
+        &self.id
+    }
+
+    async fn put(&self, part: Part) -> StoreResult<String> {
+        let path = self.file.clone();
+        blocking(move || {
+            let mut file = File::options().write(true).open(path)?;
+            file.seek(SeekFrom::Start(part.offset))?;
+            part.data.iter().try_for_each(|block| file.write_all(block))?;
+            file.sync_data().map(|()| String::new())
+        })
+        .await
     }
 }
 

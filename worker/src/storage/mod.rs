@@ -1,12 +1,13 @@
-//! The lake's files, in a folder or a bucket.
+//! The lake's files, in a folder, in a bucket or on HDFS.
 //!
 //! A data file is written once, out of readers' sight, and later put in place by an operation that
-//! moves no data: a rename in a folder, the completion of a multipart upload in a bucket.
+//! moves no data: a rename in a folder or on HDFS, the completion of a multipart upload in a bucket.
 
 mod bucket;
 mod client;
 mod error;
 mod folder;
+mod hdfs;
 mod unfinished;
 mod upload;
 
@@ -17,6 +18,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::location::Store;
+use lakelift_crds::report::Reason;
 use lakelift_crds::task;
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
@@ -24,11 +26,16 @@ use object_store::{Error, ObjectMeta, ObjectStore};
 use serde::{Deserialize, Serialize};
 
 use crate::{Context, Result, internal};
+pub(crate) use client::aws_identity;
 pub(crate) use error::explain;
 pub(crate) use upload::{Upload, Uploaded, Uploader};
 
 /// The folder, under the storage's root, that holds all that is not a dataset.
 pub(crate) const OWN_FOLDER: &str = "_lakelift";
+/// Where files are staged, except in a bucket.
+const STAGED: &str = "_lakelift/staged";
+/// Ends the name under which a small file is written there.
+const TEMPORARY: &str = ".tmp";
 /// How many small requests run at once.
 pub(crate) const CONCURRENCY: usize = 32;
 
@@ -48,7 +55,7 @@ pub(crate) struct Unplaced {
     pub(crate) id: String,
 }
 
-/// What differs between a folder and a bucket. Paths are relative to the storage's root, and a
+/// What differs between kinds of store. Paths are relative to the storage's root, and a
 /// write is durable when it returns.
 #[async_trait]
 trait Backend: Send + Sync {
@@ -57,17 +64,22 @@ trait Backend: Send + Sync {
     /// Writes a whole small file at once, or fails with `AlreadyExists`.
     async fn create(&self, path: &Path, data: Bytes) -> StoreResult<()>;
     async fn delete(&self, path: &Path) -> StoreResult<()>;
-    /// Starts a staged file and gives its id.
-    async fn begin(&self, path: &Path) -> StoreResult<String>;
-    async fn put_part(&self, path: &Path, id: &str, part: upload::Part) -> StoreResult<String>;
+    async fn begin(&self, path: &Path) -> StoreResult<Box<dyn Staging>>;
     /// Fails with `NotFound` if the staged file is gone.
     async fn probe(&self, path: &Path, staged: &Staged) -> StoreResult<()>;
     async fn place(&self, path: &Path, staged: &Staged) -> StoreResult<()>;
     async fn discard(&self, path: &Path, id: &str) -> StoreResult<()>;
-    /// Every staged file, whole or not, that is meant for the folder.
+    /// Every staged file, whole or not, that is meant for the folder, and what a killed `create`
+    /// left behind.
     async fn unplaced(&self, folder: &Path) -> StoreResult<Vec<Unplaced>>;
-    /// Removes what a killed `create` left behind.
-    async fn tidy(&self) -> StoreResult<()>;
+}
+
+/// A staged file that is being written.
+#[async_trait]
+trait Staging: Send + Sync {
+    fn id(&self) -> &str;
+    /// Several parts come at once. It gives what `place` needs to know of this one.
+    async fn put(&self, part: upload::Part) -> StoreResult<String>;
 }
 
 #[derive(Clone)]
@@ -95,6 +107,10 @@ impl Storage {
                 let backend = Arc::new(bucket::Bucket::new(client, parse(prefix)?));
                 let settings = Some(settings.into());
                 Ok(Self { url: storage.store.to_string().into(), backend, settings })
+            }
+            Store::Hdfs { name_node, prefix } => {
+                let backend = Arc::new(hdfs::Hdfs::open(name_node, prefix, storage, context)?);
+                Ok(Self { url: storage.store.to_string().into(), backend, settings: None })
             }
         }
     }
@@ -152,20 +168,29 @@ impl Storage {
         Ok(files)
     }
 
+    /// The files under a folder, or else the one file of that name.
+    pub(crate) async fn under(&self, path: &str) -> Result<Vec<ObjectMeta>> {
+        let named = Path::parse(path)
+            .map_err(|error| Reason::InputUnreadable.because(error.to_string()))?;
+        let listing = async {
+            let objects = self.backend.objects()?;
+            let under: Vec<_> = objects.list(Some(&named)).try_collect().await?;
+            if under.is_empty() && named != Path::default() {
+                // A store with a prefix leaves that on the name that `head` gives.
+                return Ok(vec![ObjectMeta {
+                    location: named.clone(),
+                    ..objects.head(&named).await?
+                }]);
+            }
+            Ok(under)
+        };
+        Ok(self.found("list", path, listing.await)?.unwrap_or_default())
+    }
+
     pub(crate) async fn has(&self, path: &str) -> Result<bool> {
         let location = parse(path)?;
         let head = async { self.backend.objects()?.head(&location).await };
         Ok(self.found("look for", path, head.await)?.is_some())
-    }
-
-    /// Sends requests of the caller's own. What is not there is `None`.
-    pub(crate) async fn with_objects<T>(
-        &self,
-        action: &str,
-        path: &str,
-        requests: impl AsyncFnOnce(Arc<dyn ObjectStore>) -> StoreResult<T>,
-    ) -> Result<Option<T>> {
-        self.found(action, path, async { requests(self.backend.objects()?).await }.await)
     }
 
     /// The paths and sizes of all files under a folder.
@@ -250,9 +275,9 @@ impl Storage {
         let unplaced = self.backend.unplaced(&parse(folder)?).await;
         let unplaced = self.found("list unfinished uploads in", folder, unplaced)?;
         let mut strays = unplaced.unwrap_or_default();
-        strays.retain(|file| is_stray(file_name(&file.path)));
-        self.discard(strays).await?;
-        self.found("tidy", OWN_FOLDER, self.backend.tidy().await).map(drop)
+        let is_temporary = |file: &Unplaced| file.path == file.id && file.id.ends_with(TEMPORARY);
+        strays.retain(|file| is_temporary(file) || is_stray(file_name(&file.path)));
+        self.discard(strays).await
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::sync::{OnceCell, Semaphore};
 use tokio::task::JoinSet;
 use twox_hash::XxHash3_64;
 
-use super::{Staged, Storage, parse};
+use super::{Staged, Staging, Storage, parse};
 use crate::{Result, internal};
 
 const SMALLEST_PART: u64 = 8 * MIB;
@@ -24,6 +24,7 @@ pub(super) struct Part {
     pub(super) index: usize,
     pub(super) offset: u64,
     pub(super) data: PutPayload,
+    pub(super) is_last: bool,
 }
 
 /// Starts uploads, and bounds the parts that they have in flight together.
@@ -42,8 +43,18 @@ impl Uploader {
     }
 
     pub(crate) fn start(&self, path: String) -> Upload {
-        let (id, waiting, sending, parts, hash) = Default::default();
-        Upload { uploader: self.clone(), path, id, waiting, sending, parts, hash, sent: 0, size: 0 }
+        let (staging, waiting, sending, parts, hash) = Default::default();
+        Upload {
+            uploader: self.clone(),
+            path,
+            staging,
+            waiting,
+            sending,
+            parts,
+            hash,
+            sent: 0,
+            size: 0,
+        }
     }
 }
 
@@ -51,7 +62,7 @@ impl Uploader {
 pub(crate) struct Upload {
     uploader: Uploader,
     path: String,
-    id: Arc<OnceCell<String>>,
+    staging: Arc<OnceCell<Box<dyn Staging>>>,
     waiting: VecDeque<Bytes>,
     sending: JoinSet<Result<(usize, String)>>,
     parts: Vec<String>,
@@ -76,7 +87,7 @@ impl Upload {
             self.size += block.len() as u64;
             self.waiting.push_back(block);
             // All parts but the last are the same size, as some stores demand.
-            while self.size - self.sent >= self.uploader.part_size as u64 {
+            while self.size - self.sent > self.uploader.part_size as u64 {
                 self.send(self.uploader.part_size).await?;
             }
         }
@@ -85,9 +96,7 @@ impl Upload {
 
     /// Sends the last part. The future that it gives holds no data, and ends when all is stored.
     pub(crate) async fn finish(mut self) -> Result<impl Future<Output = Result<Uploaded>> + use<>> {
-        if self.size > self.sent || self.parts.is_empty() {
-            self.send((self.size - self.sent) as usize).await?;
-        }
+        self.send((self.size - self.sent) as usize).await?;
         Ok(async move {
             while let Some(joined) = self.sending.join_next().await {
                 self.note(joined.map_err(internal)??);
@@ -95,7 +104,7 @@ impl Upload {
             if self.parts.iter().all(String::is_empty) {
                 self.parts.clear();
             }
-            let id = self.id.get().cloned().unwrap_or_default();
+            let id = self.staging.get().map(|own| own.id().into()).unwrap_or_default();
             let staged = Staged { id, parts: self.parts };
             Ok(Uploaded { path: self.path, bytes: self.size, xxh3: self.hash.finish(), staged })
         })
@@ -112,16 +121,17 @@ impl Upload {
         while let Some(joined) = self.sending.try_join_next() {
             self.note(joined.map_err(internal)??);
         }
-        let part = Part { index: self.parts.len(), offset: self.sent, data: self.take(length) };
+        let is_last = self.sent + length as u64 == self.size;
+        let part =
+            Part { index: self.parts.len(), offset: self.sent, data: self.take(length), is_last };
         self.parts.push(String::new());
         self.sent += length as u64;
-        let (storage, path, id) =
-            (self.uploader.storage.clone(), self.path.clone(), self.id.clone());
+        let (storage, path, staging) =
+            (self.uploader.storage.clone(), self.path.clone(), self.staging.clone());
         self.sending.spawn(async move {
             let (location, index) = (parse(&path)?, part.index);
-            let id = id.get_or_try_init(|| storage.backend.begin(&location)).await;
-            let id = storage.explain("write", &path, id)?;
-            let tag = storage.backend.put_part(&location, id, part).await;
+            let staging = staging.get_or_try_init(|| storage.backend.begin(&location)).await;
+            let tag = storage.explain("write", &path, staging)?.put(part).await;
             drop(permit);
             Ok((index, storage.explain("write", &path, tag)?))
         });

@@ -50,12 +50,12 @@ pub(crate) fn for_format(format: Format, fields: Fields) -> Fields {
 }
 
 /// The key and the value of a map's entries.
-pub(super) fn pair(entries: &Field) -> Result<&[FieldRef; 2]> {
+pub(crate) fn pair(entries: &Field) -> Result<&[FieldRef; 2]> {
     let fields = if let DataType::Struct(fields) = entries.data_type() { &fields[..] } else { &[] };
     fields.try_into().map_err(internal)
 }
 
-pub(super) fn map_of(key: FieldRef, value: FieldRef) -> DataType {
+pub(crate) fn map_of(key: FieldRef, value: FieldRef) -> DataType {
     let key = Arc::new(Arc::unwrap_or_clone(key).with_nullable(false));
     DataType::Map(Arc::new(Field::new_struct("key_value", vec![key, value], false)), false)
 }

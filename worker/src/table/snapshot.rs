@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
-use arrow_schema::{Field, Fields};
+use arrow_schema::Fields;
 use datafusion::common::ScalarValue;
 use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt};
@@ -17,7 +17,6 @@ use crate::lanes::Items;
 use crate::ledger::{DataFile, Shape, Unit, files};
 use crate::output::hive;
 use crate::storage::{CONCURRENCY, Storage};
-use crate::values::ColumnType;
 use crate::{Result, internal};
 
 #[derive(Clone)]
@@ -107,9 +106,7 @@ impl Snapshot {
     pub(crate) async fn of_units(storage: &Storage, units: &[Unit]) -> Result<Option<Self>> {
         let Some(unit) = units.iter().find(|unit| !unit.files.is_empty()) else { return Ok(None) };
         let footer = Opened::footer(storage, &unit.files[0].path, unit.files[0].bytes).await?;
-        let folded = unit.partition_by.iter().map(|column| {
-            Arc::new(Field::new(&column.name, ColumnType::Value(column.value_type).arrow(), true))
-        });
+        let folded = unit.partition_by.iter().map(|column| column.field());
         let fields = footer.schema().fields().iter().cloned().chain(folded).collect();
         let shape = Shape {
             columns: schema::to_text(&schema::held(&fields)?)?,

@@ -1,6 +1,7 @@
 //! Columns of exact values, built straight in Arrow's buffers from whatever a source sends.
 
 mod builder;
+pub(crate) mod cell;
 pub(crate) mod text;
 
 use std::fmt;

@@ -70,7 +70,7 @@ impl Family {
         let (memory, group_bytes) = (whole.memory / share, (whole.group_bytes / share).max(1));
         let writer = |child: &Child, shape: &Shape| {
             let folder = format!("{}/{}", to.leftovers, folder_name(&[&child.name]));
-            let target = Target { memory, group_bytes, ..whole.clone() };
+            let target = Target { memory, group_bytes, records: None, ..whole.clone() };
             Ok(DatasetWriter::new(target, child.name.clone(), folder, &shape.leftover, &[])?
                 .set_aside())
         };

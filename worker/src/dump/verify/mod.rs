@@ -23,17 +23,17 @@ use super::budget::Budget;
 use super::pool::Pool;
 use super::resume::{Coverage, unchanged};
 use super::seat::Seat;
-use super::throttle::Throttle;
 use super::{Dump, plan};
 use crate::apply::Apply;
 use crate::ledger::{DataFile, Ledger, Unit};
 use crate::source::{Range, Scan, Table};
 use crate::storage::{Storage, file_name};
 use crate::table::Snapshot;
+use crate::throttle::Throttle;
+use crate::verdict::{Cause, TableVerdict};
 use crate::{Result, internal};
 use canonical::Shape;
 use digest::{Digest, Side};
-pub use report::{Cause, Difference, DifferenceKind, TableVerdict};
 
 /// The rows of one query, where the ledger's ranges cannot be used.
 const RANGE_ROWS: u64 = 500_000;

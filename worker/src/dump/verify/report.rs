@@ -1,68 +1,11 @@
-//! What `verify` found.
+//! Turns the digests of a table and its copy into a verdict.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-
-use serde::Serialize;
 
 use super::digest::{Digest, Kept};
 use crate::ledger::State;
 use crate::source::Table;
-
-const MOST_NAMED: usize = 100;
-
-/// How one table compares with its copy.
-#[derive(Clone, Debug, Default, Serialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-pub struct TableVerdict {
-    pub name: String,
-    pub equal: bool,
-    pub source_rows: u64,
-    pub lake_rows: u64,
-    /// The first differences.
-    pub differences: Vec<Difference>,
-    /// Whether there are more than those.
-    pub truncated: bool,
-    /// The worst of the causes found.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub cause: Option<Cause>,
-    /// The evidence for it, in words.
-    pub findings: Vec<String>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[non_exhaustive]
-pub struct Difference {
-    /// As `id=7`. A row of a table with no key is named by its first values.
-    pub key: String,
-    pub kind: DifferenceKind,
-    /// For a row that is different, where.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub columns: Vec<String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub enum DifferenceKind {
-    /// The lake lacks the row.
-    Missing,
-    /// The lake has a row that the source has not, or has it more often.
-    Extra,
-    Different,
-}
-
-/// Why a copy differs, the worst last.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Cause {
-    /// The files are intact, and the database cannot say whether it has changed.
-    SourceProbablyChanged,
-    SourceChanged,
-    /// A file is missing, changed or foreign.
-    CopyDamaged,
-    /// Nothing has changed on either side, so the dump itself was wrong.
-    CopyWrong,
-}
+use crate::verdict::{Cause, Difference, DifferenceKind, MOST_NAMED, TableVerdict};
 
 impl TableVerdict {
     pub(super) fn counted(name: &str, digest: &Digest) -> Self {
@@ -110,12 +53,8 @@ impl TableVerdict {
             };
             Some(Difference { key: row.key.clone(), kind, columns })
         };
-        let mut differences: Vec<_> = by_key.into_values().filter_map(difference).collect();
-        // Shorter first, so that numbers come in order.
-        differences.sort_by(|a, b| (a.key.len(), a).cmp(&(b.key.len(), b)));
-        self.truncated = digest.partial || digest.overflowed || differences.len() > MOST_NAMED;
-        differences.truncate(MOST_NAMED);
-        (self.equal, self.differences) = (false, differences);
+        let differences = by_key.into_values().filter_map(difference).collect();
+        self.differ(differences, digest.partial || digest.overflowed);
     }
 }
 

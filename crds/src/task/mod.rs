@@ -1,16 +1,21 @@
 //! A step after checking: parsed, with defaults filled in, and with all that it refers to.
 
+mod files;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
 
-use crate::location::{Database, Store};
+use crate::location::{Database, Metastore, Store};
 use crate::spec::{
-    Compression, Consistency, FileFormat, Format, Leftover, Mode, OnUnrepresentable, TableType,
+    Compression, Consistency, ConsistencyLevel, Format, Leftover, Mode, OnUnrepresentable,
+    Protocol, TableType,
 };
 use crate::sql::{DatasetName, Sql};
-use crate::{Moment, Timetable, ValueType};
+use crate::{Timetable, ValueType};
+pub(crate) use files::Access;
+pub use files::{CatalogTable, Files, Origin, View};
 
 /// The `maxSessions` of a connection that gives none.
 pub const DEFAULT_SESSIONS: usize = 4;
@@ -28,6 +33,8 @@ pub struct Task {
     /// The steps whose datasets this one reads.
     pub needs: Vec<String>,
     pub storage: Storage,
+    /// Present if the step registers what it publishes.
+    pub catalog: Option<Catalog>,
     /// All the manifest's, whether or not the step reads them.
     pub files: Vec<Files>,
     pub resources: Resources,
@@ -40,6 +47,7 @@ impl Task {
     pub fn connection(&self) -> Option<&Connection> {
         match &self.work {
             Work::Dump(dump) => Some(&dump.connection),
+            Work::Load(load) => Some(&load.connection),
             Work::Derive(_) => None,
         }
     }
@@ -49,7 +57,7 @@ impl Task {
         match (self.output.mode, &self.work) {
             (Some(mode), _) => mode != Mode::Replace,
             (None, Work::Dump(dump)) => dump.tables.iter().any(|table| table.cursor.is_some()),
-            (None, Work::Derive(_)) => false,
+            (None, Work::Derive(_) | Work::Load(_)) => false,
         }
     }
 
@@ -62,12 +70,18 @@ impl Task {
     /// The names of the Secrets that the step reads, sorted, each once.
     pub fn secrets(&self) -> Vec<&str> {
         let connection = self.connection().and_then(|connection| connection.secret.as_deref());
-        let mut names: Vec<_> =
-            self.storage.secret.as_deref().into_iter().chain(connection).collect();
-        names.extend(self.files_read().filter_map(|files| files.location.secret.as_deref()));
-        names.sort_unstable();
-        names.dedup();
-        names
+        let catalog = self.catalog.as_ref().and_then(|catalog| catalog.secret.as_deref());
+        let own = [self.storage.secret.as_deref(), connection, catalog].into_iter().flatten();
+        let all: BTreeSet<_> = own.chain(self.files_read().flat_map(Files::secrets)).collect();
+        all.into_iter().collect()
+    }
+
+    /// The same of its ConfigMaps.
+    pub fn config_maps(&self) -> Vec<&str> {
+        let idl = self.output.thrift.as_ref().and_then(|thrift| thrift.config_map.as_deref());
+        let own = self.storage.config_map.as_deref().into_iter().chain(idl);
+        let all: BTreeSet<_> = own.chain(self.files_read().flat_map(Files::config_maps)).collect();
+        all.into_iter().collect()
     }
 }
 
@@ -86,6 +100,7 @@ pub struct Limits {
 pub enum Work {
     Dump(Dump),
     Derive(Derivation),
+    Load(Load),
 }
 
 impl Work {
@@ -93,6 +108,7 @@ impl Work {
         match self {
             Self::Dump(_) => BTreeSet::new(),
             Self::Derive(derivation) => derivation.reads(),
+            Self::Load(load) => [load.from.clone()].into(),
         }
     }
 }
@@ -124,7 +140,65 @@ impl Derivation {
 pub struct Storage {
     pub store: Store,
     pub secret: Option<String>,
+    pub config_map: Option<String>,
     pub options: BTreeMap<String, String>,
+}
+
+impl Storage {
+    pub fn new(store: Store, secret: Option<String>, options: BTreeMap<String, String>) -> Self {
+        Self { store, secret, config_map: None, options }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Catalog {
+    pub metastore: Metastore,
+    /// When absent, nothing is registered.
+    pub database: Option<String>,
+    /// The storage's root as the catalog spells it, with no slash at its end.
+    pub location: Option<String>,
+    pub secret: Option<String>,
+    pub region: Option<String>,
+    pub endpoint: Option<String>,
+    pub lake_formation_endpoint: Option<String>,
+    pub grants: Vec<Grant>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Grant {
+    pub principal: String,
+    pub dataset: DatasetName,
+    /// At most one of these two has any.
+    pub columns: Vec<String>,
+    pub exclude_columns: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Thrift {
+    pub file: String,
+    pub config_map: Option<String>,
+    /// The struct's.
+    pub name: String,
+    pub protocol: Protocol,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Load {
+    pub from: DatasetName,
+    pub connection: Connection,
+    /// When absent, the url's.
+    pub keyspace: Option<String>,
+    pub table: String,
+    pub key: Vec<String>,
+    pub cluster_by: Vec<Order>,
+    pub ttl: Option<Duration>,
+    pub consistency: ConsistencyLevel,
+    pub concurrency: usize,
+    pub stall_timeout: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -144,6 +218,7 @@ pub struct Resources {
 #[non_exhaustive]
 pub struct Output {
     pub format: Format,
+    pub thrift: Option<Thrift>,
     pub table_type: TableType,
     /// When absent, a table with a cursor is merged and all else is replaced.
     pub mode: Option<Mode>,
@@ -239,53 +314,6 @@ impl Child {
         self.orphans == Leftover::Keep
             || self.max_per_key.is_some() && self.overflow == Leftover::Keep
     }
-}
-
-/// A dataset that exists already.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub struct Files {
-    pub name: String,
-    /// A digest of the entry as written, less its credentials and the store's options.
-    pub definition: String,
-    /// Its path may hold wildcards.
-    pub location: Storage,
-    pub format: FileFormat,
-    pub is_incremental: bool,
-    pub view: View,
-    pub column_types: BTreeMap<String, ValueType>,
-    pub sample_rows: u64,
-    /// A name in the WHATWG Encoding Standard.
-    pub encoding: &'static str,
-    pub delimiter: Option<u8>,
-    pub skip_lines: u64,
-    pub columns: Vec<String>,
-    pub date_format: Option<String>,
-    pub has_decimal_comma: bool,
-}
-
-impl Files {
-    /// The format of a Delta or Hudi table.
-    pub fn table_format(&self) -> Option<Format> {
-        match self.format {
-            FileFormat::Delta => Some(Format::Delta),
-            FileFormat::Hudi => Some(Format::Hudi),
-            FileFormat::Parquet | FileFormat::Csv | FileFormat::Json => None,
-        }
-    }
-
-    /// Whether its rows are changes to a table, marked in `_change_type`.
-    pub fn gives_changes(&self) -> bool {
-        self.table_format().is_some() && (self.is_incremental || self.view.since.is_some())
-    }
-}
-
-/// Which of a Delta or Hudi table's rows are read.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct View {
-    pub as_of: Option<Moment>,
-    /// Only the changes after it.
-    pub since: Option<Moment>,
 }
 
 /// A column to sort by.

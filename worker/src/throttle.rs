@@ -11,7 +11,7 @@ use crate::lock;
 /// How much of a pause may be made up for afterwards.
 const CREDIT: Duration = Duration::from_millis(100);
 
-pub(super) struct Throttle {
+pub(crate) struct Throttle {
     rows: Option<u64>,
     bytes: Option<u64>,
     /// When all that has been read so far will have been paid for.
@@ -19,13 +19,13 @@ pub(super) struct Throttle {
 }
 
 impl Throttle {
-    pub(super) fn new(connection: &Connection) -> Self {
+    pub(crate) fn new(connection: &Connection) -> Self {
         let (rows, bytes) = (connection.max_rows_per_second, connection.max_bytes_per_second);
         Self { rows, bytes, paid: Mutex::default() }
     }
 
     /// Counts a batch, and says when the session may read on.
-    pub(super) fn charge(&self, rows: usize, bytes: usize, now: Instant) -> Option<Instant> {
+    pub(crate) fn charge(&self, rows: usize, bytes: usize, now: Instant) -> Option<Instant> {
         let cost =
             |amount, rate: Option<u64>| Some(Duration::from_secs_f64(amount as f64 / rate? as f64));
         let cost = cost(rows, self.rows).max(cost(bytes, self.bytes))?;
