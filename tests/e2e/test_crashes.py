@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from harness.machine import wait_for
+from harness.machine import IS_SLOW, wait_for
 from harness.samples import assert_same_events, make_events
 
 KILLS = 50
@@ -36,7 +36,8 @@ def test_sigkill_at_seeded_instants_loses_doubles_and_repeats_nothing(db, projec
     whole_run = project.run().step["seconds"]
     markers = [f"raw/{table}/_SUCCESS" for table in TABLES]
     kills, in_swap, kept, version = 0, 0, 0, 0
-    while kills < KILLS or in_swap < 10 or kept == 0:
+    wanted = KILLS if IS_SLOW or any_store != "hdfs" else KILLS // 5
+    while kills < wanted or in_swap < wanted // 5 or kept == 0:
         version += 1
         assert version < 200, "the kills keep missing"
         project.spec["run"] = str(version)

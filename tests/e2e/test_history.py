@@ -24,7 +24,7 @@ def report(project, *arguments):
     )
 
 
-def test_a_killed_run_and_the_one_that_finishes_it_are_both_remembered(db, project, any_store):
+def test_a_killed_run_and_the_one_that_finishes_it_are_both_remembered(db, project, store):
     make_events(db, 20_000)
     assert project.run(command="history").json["runs"] == []
     assert "holds no run" in project.run(command="report").failure("NotPublished")

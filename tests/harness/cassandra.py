@@ -94,8 +94,10 @@ class Cassandra:
         command += [f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in OPENED]
         command += ["-cp", f"{CACHE}/cassandra/*", "org.apache.cassandra.service.CassandraDaemon"]
         log = self.folder / "log"
-        process = self.stack.enter_context(running(command, log, signal.SIGKILL))
-        until_ready(process, log, lambda: is_listening(self.host, self.port) and self.connect())
+        self.process = self.stack.enter_context(running(command, log, signal.SIGKILL))
+        until_ready(
+            self.process, log, lambda: is_listening(self.host, self.port) and self.connect()
+        )
 
     def connect(self) -> bool:
         login = PlainTextAuthProvider(**LOGIN)
@@ -112,6 +114,12 @@ class Cassandra:
             self.stack.callback(cluster.shutdown)
             return True
         return False
+
+    def stop(self) -> None:
+        """After SIGKILL, a lone node would lose writes that it had acknowledged."""
+        self.process.terminate()
+        self.process.wait(120)
+        self.kill()
 
     def kill(self) -> None:
         self.stack.close()

@@ -112,6 +112,11 @@ def test_a_table_is_read_by_its_registered_partitions(project, database, hive_sp
     del project.spec["catalog"]["database"]
     assert project.run().step
     assert project.lake.duckdb("out", "FROM t ORDER BY id") == [(1, "007", 1), (3, "x", 3)]
+    hive_spark.sql(
+        f"ALTER TABLE {database}.events DROP PARTITION (code = 'x', n = 3)",
+        f"ALTER TABLE {database}.events ADD PARTITION (code = 'y', n = 3) LOCATION '{home}/elsewhere'",
+    )
+    assert project.run().step and project.lake.duckdb("out", "SELECT max(code) FROM t") == [("y",)]
     for name, words in [
         ("evnts", "did you mean `events`?"),
         ("columnar", "OrcSerde"),

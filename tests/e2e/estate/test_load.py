@@ -57,7 +57,7 @@ def shares_done(project):
 def test_nested_rows_arrive_through_killed_loaders_and_a_restarted_server(project, load, cassandra):
     rows = 1_000_000 if IS_SLOW else 40_000
     give(project, NESTED.format(rows))
-    project.connection["maxRowsPerSecond"] = rows // 10
+    project.connection["maxRowsPerSecond"] = rows // 20
     running = project.start()
     wait_for("a share", lambda: shares_done(project) >= 1 or not running.is_alive())
     assert running.kill().code == -signal.SIGKILL
@@ -65,8 +65,8 @@ def test_nested_rows_arrive_through_killed_loaders_and_a_restarted_server(projec
     running, before = project.start("--executors=2"), shares_done(project)
     wait_for("another share", lambda: shares_done(project) > before or not running.is_alive())
     os.kill(running.executors()[0], signal.SIGKILL)
-    cassandra.kill()
-    assert shares_done(project) < 8
+    cassandra.stop()
+    assert running.is_alive() and shares_done(project) < 10
     cassandra.start()
     report = running.wait(900).step
     assert 0 < report["rowsReused"] < report["rowsRead"] == report["rowsWritten"] == rows
@@ -147,9 +147,12 @@ def test_a_table_of_someone_elses_design_takes_what_fits(project, load, cassandr
 
 def test_a_resumed_load_doubles_no_list_and_notices_an_emptied_table(project, load, cassandra):
     cassandra.session.execute(
-        f"CREATE TABLE {load['table']} (id bigint PRIMARY KEY, items list<bigint>)"
+        f"CREATE TABLE {load['table']} (id bigint PRIMARY KEY, items list<bigint>, note text)"
     )
-    give(project, "SELECT i AS id, [i, i] AS items FROM range(12000) t(i)")
+    give(
+        project,
+        "SELECT i AS id, [i, i] AS items, sha256(i::text) || sha256(i || '.') AS note FROM range(12000) t(i)",
+    )
     for is_emptied in [False, True]:
         project.connection["maxRowsPerSecond"] = 4000
         running = project.start("--again")
@@ -164,6 +167,43 @@ def test_a_resumed_load_doubles_no_list_and_notices_an_emptied_table(project, lo
         del project.connection["maxRowsPerSecond"]
         assert (project.run().step["rowsReused"] == 0) == is_emptied
         assert by_id(cassandra.rows(f"SELECT * FROM {load['table']}")) == given(project)
+
+
+def test_a_load_whose_input_is_compacted_before_it_resumes_loses_no_row(project, load, cassandra):
+    output = {"format": "delta", "mode": "append"}
+    project.spec["steps"].insert(
+        0, {"name": "kept", "sql": "SELECT * FROM given", "output": output}
+    )
+    load["from"] = "kept"
+    for part in [2, 0, 3, 1]:
+        give(project, f"SELECT i * 4 + {part} AS id FROM range(4000) t(i)")
+        assert project.run("--step=kept").step
+    project.connection["maxRowsPerSecond"] = 4000
+    running = project.start("--step=serve")
+    wait_for("rows", lambda: shares_done(project) >= 1)
+    running.kill()
+    del project.connection["maxRowsPerSecond"]
+    output |= {"compactAfter": 2, "retention": "0s"}
+    steps = project.run().steps
+    assert (
+        steps["kept"]["datasets"][0]["files"] == 1 and "compacted" in steps["serve"]["warnings"][0]
+    )
+    assert set(by_id(cassandra.rows(f"SELECT id FROM {load['table']}"))) == set(range(16000))
+
+
+def test_text_is_judged_as_the_value_that_it_becomes(project, load, cassandra):
+    cassandra.session.execute(
+        f"CREATE TABLE {load['table']} (id uuid PRIMARY KEY, at time, far text)"
+    )
+    key = uuid.uuid4()
+    for columns, reason, words in [
+        (f"unnest(['{key}', upper('{key}')]) AS id", "RowRefused", f"2 rows have id={key}"),
+        ("'seven' AS id", "Unrepresentable", "holds `seven`, which is no uuid"),
+        (f"'{key}' AS id, '12:00:00+09' AS \"at\"", "Unrepresentable", "which is no time"),
+        (f"'{key}' AS id, date '5000000-01-01' AS far", "Unrepresentable", "which has no text"),
+    ]:
+        give(project, f"SELECT {columns}")
+        assert words in project.run().failure(reason)
 
 
 def test_verify_names_the_keys_that_differ(project, load, cassandra):

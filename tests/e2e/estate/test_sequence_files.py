@@ -193,6 +193,25 @@ def test_later_steps_and_other_manifests_read_our_files_with_no_idl(project, cou
     assert project.run().steps["out"]["outcome"] == "published"
 
 
+def test_names_that_would_become_one_are_refused(project):
+    thrift = writing(project, [], "SELECT 1 AS id, map(['red', 'RED'], [1, 2]) AS counts")
+    del thrift["configMapRef"]
+    for name, text in {
+        "items.thrift": "enum E { RED } struct Item { 1: map<E, i32> counts }",
+        "two.thrift": 'include "a/a.thrift" include "types.thrift" struct Item { 1: a.A a 2: types.E e }',
+        "a/a.thrift": 'include "types.thrift" struct A { 1: types.E e }',
+        "a/types.thrift": "enum E { OPEN = 1 }",
+        "types.thrift": "enum E { OPEN = 2 }",
+    }.items():
+        (project.folder / name).parent.mkdir(exist_ok=True)
+        (project.folder / name).write_text(text)
+    assert "`counts` has the item `RED` twice" in project.run().failure("RowRefused")
+    thrift["file"] = "two.thrift"
+    assert "types.thrift: another file that is included has the same name" in project.run().failure(
+        "InvalidSpec"
+    )
+
+
 def test_a_field_that_the_idl_lacks_is_named_and_a_cut_file_is_refused(project):
     thrift = writing(project, items(100))
     assert project.run().step["files"] == 1

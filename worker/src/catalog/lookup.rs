@@ -75,9 +75,7 @@ async fn look_up(mut spec: Files, named: &CatalogTable, context: &Context) -> Re
                 folder: folder.trim_matches('/').into(),
             });
         }
-        // SequenceFiles may have such a column themselves.
-        for column in table.partition_by.iter().filter(|_| spec.format != FileFormat::SequenceFile)
-        {
+        for column in &table.partition_by {
             let kind =
                 column.kind.replace("tinyint", "smallint").parse().unwrap_or(ValueType::String);
             spec.column_types.entry(column.name.clone()).or_insert(kind);

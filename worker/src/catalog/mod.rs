@@ -47,6 +47,13 @@ struct Layout {
 }
 
 impl Layout {
+    /// All that says how its files are read, but for their columns.
+    fn encoding(&self) -> [Option<&String>; 4] {
+        let [class, protocol] = ["serialization.class", "serialization.format"]
+            .map(|name| self.serde_parameters.get(name));
+        [Some(&self.input_format), Some(&self.serde), class, protocol]
+    }
+
     /// A partition has the table's, but for the table's own place.
     fn serde_parameters_at(&self, location: &str) -> Parameters {
         let mut all = self.serde_parameters.clone();

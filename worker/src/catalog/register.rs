@@ -221,8 +221,9 @@ impl<'a> Registry<'a> {
                     metastore.permit(&old, permission, false).await?;
                 }
                 keep_additions(&mut table, &old);
+                // Only the columns of a table are passed on to its partitions.
                 let can_stay = table.partition_by == old.partition_by
-                    && table.layout.serde == old.layout.serde;
+                    && table.layout.encoding() == old.layout.encoding();
                 if !(can_stay && (is_same(&table, &old) || metastore.alter(&table).await?)) {
                     metastore.remove(&old).await?;
                     metastore.create(&table).await?;
@@ -231,6 +232,7 @@ impl<'a> Registry<'a> {
         }
         if !table.partition_by.is_empty() {
             let there = metastore.partitions(&table).await?;
+            let path_of = |location: &str| comparable(location, &table).to_owned();
             let lacking = |all: &[Partition], others: &[Partition]| {
                 let others: HashSet<_> =
                     others.iter().map(|own| (&own.values, path_of(&own.location))).collect();
@@ -363,7 +365,7 @@ fn keep_additions(table: &mut Table, old: &Table) {
 /// Statistics that someone gathered are no reason for a change.
 fn is_same(table: &Table, old: &Table) -> bool {
     let with_path = |own: &Table| super::Layout {
-        location: path_of(&own.layout.location).into(),
+        location: comparable(&own.layout.location, table).into(),
         ..own.layout.clone()
     };
     with_path(table) == with_path(old)
@@ -371,13 +373,15 @@ fn is_same(table: &Table, old: &Table) -> bool {
         && table.parameters.contains_key(GRANTS) == old.parameters.contains_key(GRANTS)
 }
 
-/// A metastore spells an empty authority out, so it is left out where it may have been empty.
-fn path_of(location: &str) -> &str {
-    match location.split_once(':') {
-        Some(("hdfs" | "file", rest)) => match rest.strip_prefix("//") {
-            Some(rest) => rest.find('/').map_or("", |slash| &rest[slash..]),
-            None => rest,
-        },
+/// A metastore fills an empty authority in, so none is compared if the table's own is empty.
+fn comparable<'a>(location: &'a str, wanted: &Table) -> &'a str {
+    match location.split_once("://") {
+        Some((_, rest)) if wanted.layout.location.contains(":///") => {
+            &rest[rest.find('/').unwrap_or(0)..]
+        }
+        None if wanted.layout.location.contains(":///") => {
+            location.split_once(':').map_or(location, |own| own.1)
+        }
         _ => location,
     }
 }

@@ -21,7 +21,7 @@ const LEAST_UNITS: usize = 4;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Cut {
-    /// Of the plan and the release, which decide what a bucket holds.
+    /// Of the inputs' files, the plan and the release, which decide what a bucket holds.
     pub(super) fingerprint: String,
     pub(super) units: usize,
     /// For each input, in how many shares it is dealt. One with none is not dealt.
@@ -119,7 +119,12 @@ impl Derive<'_> {
 }
 
 /// Of all that decides which rows go into which bucket, for a cut into so many units.
-pub(super) fn fingerprint(engine: &Engine, planned: &Planned<'_>, units: usize) -> String {
+pub(super) fn fingerprint(
+    inputs: &str,
+    engine: &Engine,
+    planned: &Planned<'_>,
+    units: usize,
+) -> String {
     let of_query = |plan: &LogicalPlan| {
         let leaves = engine.cut(plan, units).unwrap_or_default();
         leaves
@@ -129,5 +134,5 @@ pub(super) fn fingerprint(engine: &Engine, planned: &Planned<'_>, units: usize) 
     };
     let leaves: Vec<_> =
         if let Planned::Sql(plan, _) = planned { of_query(plan) } else { Vec::new() };
-    lakelift_crds::digest(&(env!("CARGO_PKG_VERSION"), leaves))
+    lakelift_crds::digest(&(env!("CARGO_PKG_VERSION"), inputs, leaves))
 }

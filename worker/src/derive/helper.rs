@@ -101,12 +101,12 @@ impl Helper {
             idl,
         });
         let derive = match known
-            .filter(|derive| derive.input() == input && derive.inputs.since == position)
+            .filter(|derive| derive.reading() == input && derive.inputs.since == position)
         {
             Some(derive) => derive,
             None => Derive::new(task, derivation, context, storage, position).await?,
         };
-        if derive.input() != input {
+        if derive.reading() != input {
             return Err(Reason::InputUnreadable
                 .because("an input changed while the step was running. Run again"));
         }

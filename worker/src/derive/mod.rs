@@ -62,7 +62,9 @@ impl<'a> Derive<'a> {
     ) -> Result<Self> {
         let idl = task.output.thrift.as_ref().map(|own| Idl::load(own, context)).transpose()?;
         let (view, is_appended) = (Default::default(), task.output.mode == Some(Mode::Append));
-        let scope = Scope { storage, files: &task.files, context, view, is_appended };
+        let takes_changes = matches!(derivation, Derivation::Sql(_));
+        let scope =
+            Scope { storage, files: &task.files, context, view, is_appended, takes_changes };
         let inputs = Inputs::find(scope, derivation.reads(), since).await?;
         Ok(Self {
             task,
@@ -80,6 +82,11 @@ impl<'a> Derive<'a> {
             Some(idl) => digest(&(&self.inputs.versions, &idl.metadata)),
             None => digest(&self.inputs.versions),
         }
+    }
+
+    /// What a driver and its executors must agree on.
+    fn reading(&self) -> String {
+        digest(&(self.input(), self.inputs.layout()))
     }
 
     pub(crate) async fn reads_clock(&self) -> Result<bool> {

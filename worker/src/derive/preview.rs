@@ -105,6 +105,7 @@ pub async fn query(
         context,
         view,
         is_appended: false,
+        takes_changes: true,
     };
     let inputs = Inputs::find(scope, sql.reads.clone(), Default::default()).await?;
     let answer = Form::first_that_fits(&inputs, async |form| {

@@ -54,7 +54,7 @@ impl Derive<'_> {
             fleet,
             names: ledger.names(),
             meter,
-            input: self.input(),
+            input: self.reading(),
             position: self.inputs.since.clone(),
         };
         let done = self.resume(ledger, engine, planned).await?;
@@ -100,7 +100,8 @@ impl Derive<'_> {
         for coverage in ledger.state.pending_units().iter().filter_map(Coverage::of) {
             match coverage {
                 Coverage::Cut(cut)
-                    if cut.fingerprint == fingerprint(engine, planned, cut.units) =>
+                    if cut.fingerprint
+                        == fingerprint(&self.reading(), engine, planned, cut.units) =>
                 {
                     done.cut = Some(cut)
                 }
@@ -190,7 +191,12 @@ impl Driver<'_> {
             units = units.min(found.len() + 1);
             bounds = Some(found);
         }
-        Ok(Cut { fingerprint: fingerprint(engine, planned, units), units, shares, bounds })
+        Ok(Cut {
+            fingerprint: fingerprint(&self.input, engine, planned, units),
+            units,
+            shares,
+            bounds,
+        })
     }
 
     async fn bounds(

@@ -29,6 +29,8 @@ pub(crate) struct Scope<'a> {
     pub(crate) view: View,
     /// Whether the rows are to be appended to a dataset.
     pub(crate) is_appended: bool,
+    /// Whether the reader can tell inserts from deletes.
+    pub(crate) takes_changes: bool,
 }
 
 /// A step's files are those that the ledgers and logs list, so a swap or a commit that starts
@@ -42,6 +44,8 @@ pub(crate) struct Inputs {
     /// How much of them has been read once this has: files, and versions of tables.
     pub(crate) seen: BTreeMap<String, Seen>,
     pub(crate) reached: BTreeMap<String, (u64, String)>,
+    /// A digest of each table's files. A compaction changes those, and not its version.
+    layouts: Vec<String>,
     /// All that hold files. Changes to a table are a query over two of them.
     tables: Vec<Arc<DatasetTable>>,
     named: Vec<(DatasetName, Arc<dyn TableProvider>)>,
@@ -57,6 +61,12 @@ impl Inputs {
         for spec in scope.files {
             if let Some(name) = names.take(&spec.name.as_str().into()) {
                 let located = crate::catalog::locate(spec, scope.context).await?;
+                if located.spec.gives_changes() && !scope.takes_changes {
+                    return Err(Reason::InvalidSpec.because(format!(
+                        "`{}` gives changes; read them in a sql step first",
+                        spec.name
+                    )));
+                }
                 let version = match located.spec.table_format() {
                     Some(format) => inputs.add_foreign_table(scope, name, &located, format).await?,
                     None => inputs.add_files(scope, name, &located).await?,
@@ -166,6 +176,7 @@ impl Inputs {
         is_changes: bool,
     ) -> Result<Snapshot> {
         let now = log.snapshot(log.version_at(view.as_of).await?).await?;
+        self.layouts.push(now.digest());
         let then = match view.since {
             Some(since) => log.snapshot(log.version_at(Some(since)).await?).await?,
             None if is_changes => Snapshot { parts: Vec::new(), ..now.clone() },
@@ -199,6 +210,11 @@ impl Inputs {
         let table = Arc::new(table);
         self.tables.push(table.clone());
         table
+    }
+
+    /// Equal only if a `Share` of each input has the same rows.
+    pub(crate) fn layout(&self) -> String {
+        digest(&(&self.versions, &self.layouts))
     }
 
     pub(super) fn tables(&self) -> impl Iterator<Item = &Arc<DatasetTable>> {

@@ -31,16 +31,6 @@ pub(crate) struct Partitions {
     pub(crate) values: Vec<ArrayRef>,
 }
 
-impl Partitions {
-    /// Drops the columns that the files have themselves.
-    pub(super) fn leave_out(&mut self, inside: &Fields) {
-        let all = self.fields.iter().cloned().zip(self.values.drain(..));
-        let (fields, values): (Vec<_>, _) =
-            all.filter(|own| inside.find(own.0.name()).is_none()).unzip();
-        *self = Self { fields: fields.into(), values };
-    }
-}
-
 impl Listing {
     /// Each file's path below the part of the url that has no wildcard, or else its name.
     pub(super) fn names(&self) -> impl Iterator<Item = &str> {

@@ -12,6 +12,7 @@ mod spelling;
 mod text;
 mod types;
 
+use std::collections::BTreeSet;
 use std::io::Read;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -93,6 +94,12 @@ impl Reader {
         let blank = seen.as_ref().map(|seen| seen.blank.clone()).unwrap_or_default();
         let mut records = None;
         version.extend(idl.iter().map(|idl| lakelift_crds::digest(&idl.metadata)));
+        // A catalog can give the same files other partitions.
+        let registered = located.partitions.iter().flat_map(|(_, all)| all);
+        let registered: BTreeSet<_> = registered.map(|own| (&own.folder, &own.values)).collect();
+        let names =
+            located.partitions.as_ref().map(|(names, _)| (names, &spec.column_types, registered));
+        version.extend(names.iter().map(lakelift_crds::digest));
         let sample = match spec.format {
             _ if sampled.is_empty() => {
                 let typed = |own: &FieldRef| match spec.column_types.get(own.name()) {
@@ -118,8 +125,11 @@ impl Reader {
                 let first = (sampled[0].location.as_ref(), sampled[0].size);
                 let own = records
                     .insert(Records::open(&spec.name, &storage, first, idl, &context.meter).await?);
-                listing.partitions.leave_out(&own.decoder.fields);
-                let (fields, columns) = (own.decoder.fields.clone(), own.sizes());
+                // A record may have a partition column too, and then the folder wins.
+                let is_inside =
+                    |field: &&FieldRef| listing.partitions.fields.find(field.name()).is_none();
+                let (fields, columns) =
+                    (own.decoder.fields.iter().filter(is_inside).cloned().collect(), own.sizes());
                 let stored_row_bytes = columns.values().map(|size| size.bytes).sum::<u64>() / 4;
                 Sample { fields, columns, stored_row_bytes, blank }
             }

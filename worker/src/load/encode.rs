@@ -12,7 +12,7 @@ use scylla::cluster::metadata::{CollectionType, ColumnType, NativeType};
 
 use super::schema;
 use crate::table::schema::{pair, shown};
-use crate::values::cell::{self, Cell, check_items, unfit, within};
+use crate::values::cell::{self, Cell, check_distinct, check_items, unfit, within};
 use crate::{Result, internal};
 
 #[derive(Debug)]
@@ -105,13 +105,20 @@ impl Shape {
         match (self, Cell::of(column, row)?) {
             (Self::Native(kind), cell) => native(kind, &cell, (column, row), out),
             (Self::List { item, is_set }, Cell::List(items, mut places)) => {
-                check_items(items, places.clone(), *is_set)?;
+                match is_set {
+                    true => check_distinct(items, places.clone(), |place, out| {
+                        item.write(items, place, out)
+                    })?,
+                    false => check_items(items, places.clone())?,
+                }
                 out.extend((places.len() as i32).to_be_bytes());
                 places.try_for_each(|place| item.write_sized(items, place, out))
             }
             (Self::Map(shapes), Cell::Map(keys, values, mut places)) => {
-                check_items(keys, places.clone(), true)?;
-                check_items(values, places.clone(), false)?;
+                check_distinct(keys, places.clone(), |place, out| {
+                    shapes[0].write(keys, place, out)
+                })?;
+                check_items(values, places.clone())?;
                 out.extend((places.len() as i32).to_be_bytes());
                 places.try_for_each(|place| {
                     shapes[0].write_sized(keys, place, out)?;
@@ -222,7 +229,11 @@ fn native(
             }
         }
         (Cql::Time, Cell::Text(text)) => {
-            let time: jiff::civil::Time = text.parse().map_err(|_| no(text))?;
+            // The parser would drop a date or a zone, and turn a leap second into the one before.
+            let is_plain = text.chars().all(|c| c.is_ascii_digit() || ":.".contains(c))
+                && !text.contains(":60");
+            let time: jiff::civil::Time =
+                text.parse().ok().filter(|_| is_plain).ok_or_else(|| no(text))?;
             out.extend(
                 (time.duration_since(jiff::civil::Time::MIN).as_nanos() as i64).to_be_bytes(),
             );

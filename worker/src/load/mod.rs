@@ -5,6 +5,7 @@
 
 mod cluster;
 mod encode;
+mod keys;
 mod run;
 mod schema;
 mod table;
@@ -62,7 +63,14 @@ impl<'a> Load<'a> {
         storage: &Storage,
     ) -> Result<Self> {
         let view = Default::default();
-        let scope = Scope { storage, files: &task.files, context, view, is_appended: false };
+        let scope = Scope {
+            storage,
+            files: &task.files,
+            context,
+            view,
+            is_appended: false,
+            takes_changes: false,
+        };
         let inputs = Inputs::find(scope, [load.from.clone()].into(), Default::default()).await?;
         Self::of(load, context, Arc::new(inputs))
     }
@@ -141,6 +149,12 @@ impl<'a> Load<'a> {
             self.context.meter.warn(format!(
                 "column `{column}` of {} is not frozen, so the servers make a tombstone with each value",
                 table.name
+            ));
+        }
+        for column in table.columns.iter().filter(|column| column.is_static) {
+            self.context.meter.warn(format!(
+                "column `{}` of {} is static, so each partition keeps one of its rows' values",
+                column.name, table.name
             ));
         }
         Ok(Some(table))

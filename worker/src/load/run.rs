@@ -2,10 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Instant;
 
-use datafusion::common::Column;
-use datafusion::functions_aggregate::expr_fn::count;
-use datafusion::logical_expr::{Expr, LogicalPlanBuilder, ident, lit};
 use futures::{StreamExt, TryStreamExt};
 use jiff::Timestamp;
 use lakelift_crds::report::{Progress, Reason};
@@ -16,14 +14,14 @@ use serde::{Deserialize, Serialize};
 use super::table::Table;
 use super::write::{Terms, Writer};
 use super::{Load, cluster, missing, schema};
-use crate::engine::{Form, Inputs, Share, failure};
+use crate::backoff::backoff;
+use crate::engine::{Form, Inputs, Share};
 use crate::figures::totals;
 use crate::fleet::Work;
 use crate::ledger::{Ledger, Unit};
 use crate::step::enter;
 use crate::storage::Storage;
-use crate::values::cell::{self, Cell};
-use crate::{Context, Result, lanes};
+use crate::{Context, Result, internal};
 
 /// A few seconds of work for a small cluster.
 const SHARE_ROWS: u64 = 100_000;
@@ -41,8 +39,6 @@ enum Coverage {
 /// One share, as an executor is given it.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Part {
-    /// The digest of what the driver found the step to read.
-    input: String,
     terms: Terms,
     index: usize,
     /// How many work at once.
@@ -72,14 +68,14 @@ impl Prepared {
             Some((inputs, writer)) => (Load::of(spec, context, inputs)?, writer),
             None => {
                 let load = Load::new(task, spec, context, storage).await?;
-                let session = load.connect().await?;
+                let session = load.reconnect().await?;
                 let table = load
                     .table(&session, &load.fields().await?)?
                     .ok_or_else(|| missing(&load.name()))?;
                 (load, Writer::new(session, table, part.terms.clone(), spec).await?.into())
             }
         };
-        if load.input() != part.input {
+        if load.inputs.layout() != part.terms.layout {
             return Err(Reason::InputUnreadable
                 .because("an input changed while the step was running. Run again"));
         }
@@ -128,7 +124,7 @@ impl Load<'_> {
                     .await?;
             }
             let perform = async |index| {
-                let part = Part { input: self.input(), terms: terms.clone(), index, loaders };
+                let part = Part { terms: terms.clone(), index, loaders };
                 let rows = match fleet {
                     Some(fleet) => fleet.perform(Work::Load(part), &names, meter).await,
                     None => meter.timed(&part.describe(), self.write(&writer, &part)).await,
@@ -139,7 +135,13 @@ impl Load<'_> {
             while let Some(unit) = ledger.while_claimed(units.try_next()).await? {
                 enter(vec![unit], ledger, meter).await?;
             }
-            Ok(())
+            match totals(ledger.state.pending_units()).rows_read as u64 {
+                rows if rows == terms.rows => Ok(()),
+                rows => Err(internal(format!(
+                    "{} rows were counted, but {rows} are loaded",
+                    terms.rows
+                ))),
+            }
         };
         self.context.unless_stopped(work).await
     }
@@ -150,6 +152,21 @@ impl Load<'_> {
             writer.write(self.rows(share, form).await?, self.load, part.loaders, self.context).await
         };
         Form::first_that_fits(&self.inputs, work).await
+    }
+
+    /// The driver has reached the servers, so an executor waits for them as a write would.
+    async fn reconnect(&self) -> Result<Session> {
+        let (deadline, mut tries) = (Instant::now() + self.load.stall_timeout, 0);
+        loop {
+            match self.connect().await {
+                Err(failure) if failure.reason.is_transient() && Instant::now() < deadline => {
+                    tries += 1;
+                    self.context.meter.warn(format!("{failure}; trying again"));
+                    tokio::time::sleep(backoff(tries.min(5))).await;
+                }
+                connected => return connected,
+            }
+        }
     }
 
     fn unit(&self, id: String, coverage: Coverage, rows_loaded: u64) -> Unit {
@@ -185,77 +202,38 @@ impl Load<'_> {
         let (table_id, is_empty) =
             (table.id(session).await?, table.is_empty(session).await == Some(true));
         ledger.start(identity).await?;
-        let units = ledger.state.pending_units();
+        let (units, layout) = (ledger.state.pending_units(), self.inputs.layout());
         let is_emptied = is_empty && totals(units).rows_read > 0;
         for coverage in units.iter().filter_map(coverage) {
             let Coverage::Terms(terms) = coverage else { continue };
             let has_expired =
                 self.load.ttl.is_some_and(|ttl| terms.start + ttl <= Timestamp::now());
-            if terms.table_id == table_id && !is_emptied && !has_expired {
-                return Ok(terms);
-            }
-            self.context.meter.warn(format!(
-                "{} has lost what was loaded so far, so the load starts again",
-                table.name
-            ));
+            let change = match terms.table_id != table_id || is_emptied || has_expired {
+                true => format!("{} has lost what was loaded so far", table.name),
+                false if terms.layout != layout => {
+                    format!("`{}` has been compacted", self.load.from)
+                }
+                false => return Ok(terms),
+            };
+            self.context.meter.warn(format!("{change}, so the load starts again"));
         }
         ledger.keep_only(|_| false).await?;
         let checking =
             Form::first_that_fits(&self.inputs, async |form| self.check_keys(table, form).await);
-        ledger.while_claimed(self.context.meter.timed("checking the keys", checking)).await?;
-        let terms =
-            Terms { start: Timestamp::now(), shares: self.shares(), table_id, was_empty: is_empty };
+        let rows =
+            ledger.while_claimed(self.context.meter.timed("checking the keys", checking)).await?;
+        let terms = Terms {
+            start: Timestamp::now(),
+            layout,
+            shares: self.shares(),
+            rows,
+            table_id,
+            was_empty: is_empty,
+        };
         ledger
             .finish(vec![self.unit(ledger.names().unit(), Coverage::Terms(terms.clone()), 0)])
             .await?;
         Ok(terms)
-    }
-
-    /// Two rows with one key would become one, of values from both.
-    async fn check_keys(&self, table: &Table, form: Form) -> Result<()> {
-        const ROWS: &str = "lakelift rows";
-        let (engine, plan) = self.scan(form).await?;
-        let key: Vec<_> = table
-            .key
-            .iter()
-            .map(|&place| Expr::from(Column::from(plan.schema().qualified_field(place))))
-            .collect();
-        let is_wrong =
-            key.iter().fold(ident(ROWS).gt(lit(1_i64)), |any, own| any.or(own.clone().is_null()));
-        let plan = LogicalPlanBuilder::from(plan).aggregate(key, [count(lit(1)).alias(ROWS)]);
-        let plan = plan
-            .and_then(|plan| plan.filter(is_wrong)?.limit(0, Some(1))?.build())
-            .map_err(failure)?;
-        let streams = engine.run(&engine.optimised(&plan)?).await?.into_iter();
-        let mut batches = lanes::mixed(streams.map(|rows| rows.map_err(failure).boxed()));
-        while let Some(batch) = batches.try_next().await? {
-            let Some((rows, key)) = batch.columns().split_last().filter(|_| batch.num_rows() > 0)
-            else {
-                continue;
-            };
-            let places: Vec<_> = (0..key.len()).collect();
-            let shown = cell::key(batch.schema().fields(), key, &places, 0);
-            let what = match (
-                key.iter().position(|own| own.is_null(0)),
-                Cell::of(rows, 0)?.integer::<i64>("a count")?,
-            ) {
-                (Some(place), _) => {
-                    let name = table.fields[table.key[place]].name();
-                    format!(
-                        "the row with {shown}: `{name}` is NULL, and it is in the primary key. Filter such rows out"
-                    )
-                }
-                (None, rows) => {
-                    format!(
-                        "{rows} rows have {shown}, and the table would keep one. Keep one in SQL, or widen the key"
-                    )
-                }
-            };
-            return Err(
-                Reason::RowRefused.because(format!("{}, {what}. Nothing was written", table.name))
-            );
-        }
-        Ok(())
     }
 }
 

@@ -7,7 +7,7 @@ use arrow_schema::Fields;
 use lakelift_crds::report::{Failure, Reason};
 use lakelift_crds::task::Load;
 use scylla::client::session::Session;
-use scylla::cluster::metadata::{self, CollectionType, ColumnType};
+use scylla::cluster::metadata::{self, CollectionType, ColumnKind, ColumnType};
 
 use super::cluster::failure;
 use super::encode::{Shape, places};
@@ -30,6 +30,7 @@ pub(super) struct Table {
 pub(super) struct Column {
     pub(super) name: String,
     pub(super) kind: ColumnType<'static>,
+    pub(super) is_static: bool,
     shape: Shape,
 }
 
@@ -83,7 +84,8 @@ impl Table {
             let kind = table.columns[names[place]].typ.clone();
             let shape = Shape::bind(&kind, field.data_type());
             let shape = shape.map_err(|own| in_column(within(field.name(), own)))?;
-            Ok(Column { name: names[place].into(), kind, shape })
+            let is_static = table.columns[names[place]].kind == ColumnKind::Static;
+            Ok(Column { name: names[place].into(), kind, is_static, shape })
         };
         let columns: Vec<_> = fields.iter().zip(&places).map(column).collect::<Result<_>>()?;
         let place = |key: &String| {

@@ -39,7 +39,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 pub(crate) struct Terms {
     /// The timestamp of every write, so that a second one changes nothing.
     pub(super) start: Timestamp,
+    /// That of the input's files, of which each share is a part.
+    pub(super) layout: String,
     pub(super) shares: usize,
+    pub(super) rows: u64,
     pub(super) table_id: String,
     /// Whether no NULL can have an older value to remove.
     pub(super) was_empty: bool,

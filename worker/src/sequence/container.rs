@@ -65,7 +65,7 @@ impl Header {
     pub(super) fn records(
         &self,
         file: &mut dyn Read,
-        take: &mut dyn FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
+        mut take: impl FnMut(&[u8], &[u8]) -> Result<bool, Fault>,
     ) -> Result<(), Fault> {
         let unpacked = |packed: Vec<u8>| match self.codec {
             Some(codec) => codec.decompress(&packed),

@@ -119,13 +119,14 @@ impl<'a> Columns<'a> {
         Self { idl, place, is_present: vec![false; columns.len()], columns, unknown: Vec::new() }
     }
 
-    pub(super) fn push(&mut self, mut record: &[u8]) -> Result<(), Fault> {
+    /// This and each `read` give the number of values that they add, NULLs among them.
+    pub(super) fn push(&mut self, mut record: &[u8]) -> Result<usize, Fault> {
         // Nothing in a record is larger than it, so a damaged length costs no memory.
         let most = Some(record.len().max(1));
         let limits = TConfiguration::builder().max_message_size(None).max_frame_size(None);
         let limits =
             limits.max_string_size(most).max_container_size(most).build().map_err(fault)?;
-        match self.idl.protocol {
+        let values = match self.idl.protocol {
             Protocol::Binary => {
                 self.read(&mut TBinaryInputProtocol::with_config(&mut record, true, limits))
             }
@@ -133,11 +134,11 @@ impl<'a> Columns<'a> {
                 self.read(&mut TCompactInputProtocol::with_config(&mut record, limits))
             }
         }?;
-        if record.is_empty() { Ok(()) } else { Err("it goes on after the struct's end".into()) }
+        if record.is_empty() { Ok(values) } else { Err("it goes on after the struct's end".into()) }
     }
 
-    fn read(&mut self, input: &mut impl TInputProtocol) -> Result<(), Fault> {
-        let own = &self.idl.structs[self.place];
+    fn read(&mut self, input: &mut impl TInputProtocol) -> Result<usize, Fault> {
+        let (own, mut values) = (&self.idl.structs[self.place], 0);
         self.is_present.fill(false);
         input.read_struct_begin().map_err(cut)?;
         loop {
@@ -159,9 +160,11 @@ impl<'a> Columns<'a> {
                     Err("it comes twice".into())
                 }
                 Some(column) => column.read(on_wire, input),
-                None => agree(on_wire, kind).and_then(|()| input.skip(on_wire).map_err(cut)),
+                None => {
+                    agree(on_wire, kind).and_then(|()| input.skip(on_wire).map(|()| 0).map_err(cut))
+                }
             };
-            read.map_err(|fault| format!("field `{name}`: {fault}"))?;
+            values += read.map_err(|fault| format!("field `{name}`: {fault}"))?;
         }
         for ((member, column), &is_present) in
             own.members.iter().zip(&mut self.columns).zip(&self.is_present)
@@ -169,9 +172,9 @@ impl<'a> Columns<'a> {
             if !is_present && member.is_required {
                 return Err(format!("it lacks the required field `{}`", member.name));
             }
-            column.iter_mut().filter(|_| !is_present).for_each(Column::push_null);
+            values += column.as_mut().filter(|_| !is_present).map_or(0, Column::push_null);
         }
-        input.read_struct_end().map_err(cut)
+        input.read_struct_end().map(|()| values).map_err(cut)
     }
 
     /// Gives what a column has gathered.
@@ -230,8 +233,9 @@ impl<'a> Column<'a> {
         Self { kind, values }
     }
 
-    fn read(&mut self, on_wire: TType, input: &mut impl TInputProtocol) -> Result<(), Fault> {
+    fn read(&mut self, on_wire: TType, input: &mut impl TInputProtocol) -> Result<usize, Fault> {
         agree(on_wire, self.kind)?;
+        let mut values = 1;
         match (&mut self.values, self.kind) {
             (Values::Boolean(all), _) => all.append_value(input.read_bool().map_err(cut)?),
             (Values::Double(all), _) => all.append_value(input.read_double().map_err(cut)?),
@@ -274,21 +278,21 @@ impl<'a> Column<'a> {
                 let (size, types) = header.map_err(cut)?;
                 for _ in 0..size {
                     for (column, on_wire) in inner.iter_mut().zip(types) {
-                        column.read(on_wire.unwrap_or(TType::Stop), input)?;
+                        values += column.read(on_wire.unwrap_or(TType::Stop), input)?;
                     }
                 }
                 lengths.push(size.max(0) as usize);
                 nulls.append_non_null();
             }
             (Values::Record(nulls, columns), _) => {
-                columns.read(input)?;
+                values += columns.read(input)?;
                 nulls.append_non_null();
             }
         }
-        Ok(())
+        Ok(values)
     }
 
-    fn push_null(&mut self) {
+    fn push_null(&mut self) -> usize {
         match &mut self.values {
             Values::Boolean(all) => all.append_null(),
             Values::Integer(all) => all.append_null(),
@@ -300,10 +304,11 @@ impl<'a> Column<'a> {
                 nulls.append_null();
             }
             Values::Record(nulls, own) => {
-                own.columns.iter_mut().flatten().for_each(Self::push_null);
                 nulls.append_null();
+                return own.columns.iter_mut().flatten().map(Self::push_null).sum::<usize>() + 1;
             }
         }
+        1
     }
 
     fn take(&mut self, data_type: &DataType) -> Result<ArrayRef, Fault> {

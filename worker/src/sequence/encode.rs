@@ -1,5 +1,7 @@
 //! Matches columns with a struct's fields, and makes a record of each row.
 
+use std::ops::Range;
+
 use arrow_array::{Array, ArrayRef};
 use arrow_schema::{DataType, Fields};
 use lakelift_crds::did_you_mean;
@@ -12,7 +14,7 @@ use thrift::protocol::{
 
 use super::idl::{Idl, Type};
 use crate::table::schema::{pair, shown};
-use crate::values::cell::{self, Cell, check_items, unfit, within};
+use crate::values::cell::{self, Cell, check_distinct, check_items, unfit, within};
 use crate::{Result, internal};
 
 /// A struct's fields that have a column, in the order of their numbers.
@@ -162,6 +164,12 @@ impl Shape {
         Ok(Self { kind: kind.clone(), inner, record })
     }
 
+    fn check_distinct(&self, items: &dyn Array, places: Range<usize>) -> Result<()> {
+        check_distinct(items, places, |place, out| {
+            self.write(items, place, &mut TBinaryOutputProtocol::new(out, true))
+        })
+    }
+
     fn write(&self, column: &dyn Array, row: usize, out: &mut impl TOutputProtocol) -> Result<()> {
         let cell = Cell::of(column, row)?;
         let written = match (&self.kind, &cell) {
@@ -183,7 +191,10 @@ impl Shape {
             (Type::Integer(_), _) => out.write_i64(cell.integer("i64")?),
             (kind, Cell::List(items, places)) => {
                 let (item, is_set) = (&self.inner[0], matches!(kind, Type::Set(_)));
-                check_items(*items, places.clone(), is_set)?;
+                match is_set {
+                    true => item.check_distinct(*items, places.clone())?,
+                    false => check_items(*items, places.clone())?,
+                }
                 let (on_wire, size) = (item.kind.on_wire(), places.len() as i32);
                 match is_set {
                     true => out.write_set_begin(&TSetIdentifier::new(on_wire, size)),
@@ -194,8 +205,8 @@ impl Shape {
                 return places.clone().try_for_each(|place| item.write(*items, place, out));
             }
             (_, Cell::Map(keys, values, places)) => {
-                check_items(*keys, places.clone(), true)?;
-                check_items(*values, places.clone(), false)?;
+                self.inner[0].check_distinct(*keys, places.clone())?;
+                check_items(*values, places.clone())?;
                 let (key, value) = (&self.inner[0], &self.inner[1]);
                 let map = TMapIdentifier::new(
                     key.kind.on_wire(),

@@ -164,8 +164,9 @@ impl Idl {
 /// Reads only the files that the struct needs.
 struct Resolver<'a> {
     fetch: &'a dyn Fn(&str) -> Result<String, Fault>,
-    /// These two know a file by its name, as Thrift does.
+    /// By path.
     files: HashMap<String, Arc<File>>,
+    /// By the name of their file, as Thrift knows them, and their own.
     known: HashMap<(String, String), Type>,
     structs: Vec<Struct>,
     metadata: BTreeMap<String, String>,
@@ -173,11 +174,17 @@ struct Resolver<'a> {
 
 impl Resolver<'_> {
     fn file(&mut self, path: &str) -> Result<Arc<File>, Fault> {
-        if let Some(file) = self.files.get(file_name(path)) {
+        if let Some(file) = self.files.get(path) {
             return Ok(file.clone());
         }
         let text = (self.fetch)(path).map_err(|fault| format!("{path}: {fault}"))?;
         let text = text.replace("\r\n", "\n").replace('\r', "\n");
+        let key = format!("{SOURCE}{}", file_name(path));
+        if self.metadata.remove(&key).is_some_and(|other| other != text) {
+            return Err(format!(
+                "{path}: another file that is included has the same name. Rename one"
+            ));
+        }
         if self.metadata.values().map(String::len).sum::<usize>() + text.len() > MOST_BYTES {
             return Err(format!(
                 "{path}: with it the files have over 1 MiB. Keep only what is used"
@@ -196,19 +203,18 @@ impl Resolver<'_> {
                 place().unwrap_or("1")
             )
         })?;
-        self.metadata.insert(format!("{SOURCE}{}", file_name(path)), text);
-        Ok(self.files.entry(file_name(path).into()).or_insert(file.into()).clone())
+        self.metadata.insert(key, text);
+        Ok(self.files.entry(path.into()).or_insert(file.into()).clone())
     }
 
     fn named(&mut self, path: &str, name: &str, depth: usize) -> Result<Type, Fault> {
-        let id = (file_name(path).to_owned(), name.to_owned());
+        let (file, id) = (self.file(path)?, (file_name(path).to_owned(), name.to_owned()));
         if let Some(known) = self.known.get(&id) {
             return Ok(known.clone());
         }
         if depth > MOST_DEPTH {
             return Err(format!("{path}: `{name}` is defined by itself, or nested too deep"));
         }
-        let file = self.file(path)?;
         if let Some((scope, inner)) = name.rsplit_once('.') {
             let included = file.items.iter().find_map(|item| match item {
                 Item::Include(own) if Path::new(&*own.path).file_stem()? == scope => {

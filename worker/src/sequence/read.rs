@@ -37,7 +37,11 @@ impl Decoder {
             idl.ok_or("it does not name its struct. Give `thrift`, with `file` and `struct`")??;
         let mut fields = idl.fields()?.to_vec();
         let name = metadata.get(KEY_COLUMN).map_or("_key", String::as_str);
-        let is_own = matching(name, fields.iter().map(|field| field.name().as_str())).is_none();
+        let names = fields.iter().map(|field| field.name().as_str());
+        let is_own = match metadata.contains_key(KEY_COLUMN) {
+            true => matching(name, names).is_none(),
+            false => names.into_iter().all(|own| own != name),
+        };
         let key = key_type(&key_class).filter(|_| is_own).map(|own| Field::new(name, own, true));
         let key_column = key.as_ref().map(|_| name.into());
         fields.extend(key.map(Arc::new));
@@ -65,10 +69,10 @@ impl Decoder {
                 || sink(keys.len(), chosen.iter().map(column).collect::<Result<_, Fault>>()?))
         };
         let (mut keys, mut bytes, mut number) = (Vec::new(), 0, 0);
-        header.records(file, &mut |key, value| {
+        header.records(file, |key, value| {
             number += 1;
             let record = content(value).ok_or_else(|| "its length is wrong".into());
-            record.and_then(|record| columns.push(record)).map_err(|fault| {
+            let values = record.and_then(|record| columns.push(record)).map_err(|fault| {
                 let (name, protocol) = (&self.idl.structs[0].name, self.idl.protocol);
                 let protocol = format!("{protocol:?}").to_lowercase();
                 format!(
@@ -77,7 +81,7 @@ impl Decoder {
                 )
             })?;
             keys.push(key.to_vec());
-            bytes += key.len() + value.len();
+            bytes += key.len() + value.len() + values * 8;
             if keys.len() < batch_rows && bytes < BATCH_BYTES {
                 return Ok(true);
             }

@@ -6,7 +6,7 @@ use std::ops::Range;
 use arrow_array::cast::AsArray;
 use arrow_array::types::*;
 use arrow_array::{Array, ArrayRef};
-use arrow_cast::display::array_value_to_string;
+use arrow_cast::display::ArrayFormatter;
 use arrow_schema::{DataType, Fields};
 use lakelift_crds::report::{Failure, Reason};
 
@@ -100,18 +100,33 @@ pub(crate) fn held(columns: &[ArrayRef], fields: &Fields) -> Result<Vec<ArrayRef
 
 /// Dates and times are in ISO 8601.
 pub(crate) fn text(column: &dyn Array, row: usize) -> Result<String> {
-    array_value_to_string(column, row).map_err(|_| unfit("holds a time that has no text".into()))
+    let text = ArrayFormatter::try_new(column, &Default::default())
+        .and_then(|own| own.value(row).try_to_string());
+    text.map_err(|_| unfit("holds a date beyond the year 262142, which has no text".into()))
 }
 
-/// Refuses items that a collection would lose or cannot hold.
-pub(crate) fn check_items(items: &dyn Array, places: Range<usize>, is_set: bool) -> Result<()> {
-    if items.null_count() > 0 && places.clone().any(|place| items.is_null(place)) {
+/// Refuses items that no collection can hold.
+pub(crate) fn check_items(items: &dyn Array, mut places: Range<usize>) -> Result<()> {
+    if items.null_count() > 0 && places.any(|place| items.is_null(place)) {
         return Err(Reason::RowRefused.because("has NULL among its items. Filter those out"));
     }
+    Ok(())
+}
+
+/// Refuses a set's items, or a map's keys, if `encode` makes two of them the same.
+pub(crate) fn check_distinct(
+    items: &dyn Array,
+    places: Range<usize>,
+    encode: impl Fn(usize, &mut Vec<u8>) -> Result<()>,
+) -> Result<()> {
+    check_items(items, places.clone())?;
     let mut seen = HashSet::new();
-    for place in places.filter(|_| is_set) {
-        if let Some(twice) = seen.replace(text(items, place)?) {
-            let message = format!("has the item `{twice}` twice, and a set would keep one");
+    for place in places.clone().filter(|_| places.len() > 1) {
+        let mut bytes = Vec::new();
+        encode(place, &mut bytes)?;
+        if !seen.insert(bytes) {
+            let twice = text(items, place)?;
+            let message = format!("has the item `{twice}` twice, and only one could be kept");
             return Err(Reason::RowRefused.because(message));
         }
     }

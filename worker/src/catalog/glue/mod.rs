@@ -224,7 +224,10 @@ impl Metastore for Glue {
         });
         let (action, expected) = match is_given {
             true => ("GrantPermissions", &[][..]),
-            false => ("RevokePermissions", &["No permissions revoked", NOT_FOUND][..]),
+            false => (
+                "RevokePermissions",
+                &["No permissions revoked", "Invalid principal", NOT_FOUND][..],
+            ),
         };
         self.0.call(Service::LakeFormation, action, body, expected).await.map(drop)
     }
