@@ -4,6 +4,7 @@ mod allocator;
 mod check;
 mod demo;
 mod display;
+mod editors;
 mod executors;
 mod failure;
 mod history;
@@ -25,7 +26,7 @@ mod verify;
 use std::cell::LazyCell;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use display::{Display, Output};
 
@@ -56,7 +57,7 @@ enum Command {
     Plan(scope::Scope),
     /// Run a manifest's steps, resuming what was cut short and skipping what is up to date
     Run(run::Arguments),
-    /// Compare the lake with the database, and name the keys that differ
+    /// Compare each dump and load with its database, and name the keys that differ
     Verify(scope::Scope),
     /// Run SQL over a manifest's files and published datasets
     Query(query::Arguments),
@@ -68,6 +69,10 @@ enum Command {
     Rollback(rollback::Arguments),
     /// Print the executors that fill a group of nodes
     Size(size::Arguments),
+    /// Print a JSON Schema of manifests, for an editor
+    Schema,
+    /// Print a shell's script that completes this command
+    Completions { shell: clap_complete::Shell },
     /// Run one step in a pod. The operator starts this
     #[command(hide = true)]
     Driver,
@@ -95,6 +100,10 @@ fn main() -> ExitCode {
         Command::Report(arguments) => report::report(&arguments, &display),
         Command::Rollback(arguments) => rollback::rollback(&arguments, &display),
         Command::Size(arguments) => size::size(&arguments, &display),
+        Command::Schema => Ok(editors::schema(&display)),
+        Command::Completions { shell } => {
+            Ok(editors::completions(shell, Arguments::command(), &display))
+        }
         Command::Driver => return pod::drive(),
         Command::Executor { local: true } => {
             LazyCell::force(&display);

@@ -156,11 +156,12 @@ class Project:
     def run(self, *arguments: str, command: str = "run") -> Ended:
         return self.start(*arguments, command=command).wait()
 
-    def run_until_finished(self, files: int) -> Running:
+    def run_until_finished(self, files: int, step: str = "raw") -> Running:
         """Starts a run, and returns once its ledger has that many finished files."""
         running = self.start()
         wait_for(
-            "finished files", lambda: len(self.lake.finished()) >= files or not running.is_alive()
+            "finished files",
+            lambda: len(self.lake.finished(step)) >= files or not running.is_alive(),
         )
         assert running.is_alive(), running.wait().errors
         return running

@@ -10,6 +10,7 @@ from typing import Any
 import boto3
 from botocore.config import Config
 
+from .certificates import Identity
 from .machine import CACHE, LOOPBACK, free_port, is_listening, running, scratch_folder, wait_for
 
 KEYS = {"AWS_ACCESS_KEY_ID": "test-access-key", "AWS_SECRET_ACCESS_KEY": "test-secret-key"}
@@ -50,7 +51,7 @@ class S3:
 
 
 @contextmanager
-def s3(host: str = LOOPBACK) -> Iterator[S3]:
+def s3(host: str = LOOPBACK, identity: Identity | None = None) -> Iterator[S3]:
     with scratch_folder() as folder:
         server = S3(folder / "buckets", host, free_port(host))
         server.folder.mkdir()
@@ -63,6 +64,8 @@ def s3(host: str = LOOPBACK) -> Iterator[S3]:
             secret,
             "--quiet",
         ]
+        if identity:
+            command += ["--cert", f"{identity.stem}.crt", "--key", f"{identity.stem}.key"]
         with running(
             [*command, "--port", f"{host}:{server.port}", "posix", server.folder], folder / "log"
         ):

@@ -177,3 +177,23 @@ fn check(document: &Document) -> Result<(String, Vec<Task>, Vec<JobSpec>), Refus
     })?;
     Ok((name, tasks, jobs))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fuzzed_manifests_never_panic() {
+        let examples =
+            std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../examples")).unwrap();
+        let mut examples: Vec<_> =
+            examples.flat_map(|entry| std::fs::read(entry.unwrap().path())).collect();
+        examples.sort();
+        let folder = tempfile::tempdir().unwrap();
+        let files = Files { paths: vec![folder.path().join("manifest.yaml")] };
+        lakelift_fuzz::fuzz(&examples, |manifest| {
+            std::fs::write(&files.paths[0], manifest).unwrap();
+            Manifest::load(&files).is_ok()
+        });
+    }
+}

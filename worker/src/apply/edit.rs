@@ -121,7 +121,7 @@ impl Workshop {
     }
 
     pub(super) fn is_small(&self, part: &Part) -> bool {
-        part.bytes < self.target.file_bytes / 2
+        part.is_small(self.target.file_bytes)
     }
 
     /// Writes parts again, with the columns `fields`.

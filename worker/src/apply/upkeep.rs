@@ -18,6 +18,11 @@ impl Apply<'_> {
         Timestamp::now().saturating_sub(self.output().retention).unwrap_or(Timestamp::MIN)
     }
 
+    /// The store's clock and ours need not agree on what has only just happened.
+    fn is_past(&self, time: Timestamp) -> bool {
+        self.output().retention.is_zero() || time <= self.cutoff()
+    }
+
     /// Whether time alone has made files needless.
     pub(crate) fn is_due(&self, state: &State) -> bool {
         state.tables.values().any(|table| self.has_expired(table))
@@ -71,10 +76,8 @@ impl Apply<'_> {
             }
             (commits, base) = self.newest(&log).await?;
         }
-        // The store's clock and ours need not agree on what has only just happened.
-        let is_past =
-            |own: &Commit| self.output().retention.is_zero() || own.landed <= self.cutoff();
-        let kept = &commits[commits.iter().rposition(is_past).unwrap_or(0)..];
+        let kept =
+            &commits[commits.iter().rposition(|own| self.is_past(own.landed)).unwrap_or(0)..];
         ledger.check_claim().await?;
         log.clean(kept[0].version).await?;
 
@@ -114,7 +117,7 @@ impl Apply<'_> {
         let enough = self.output().compact_after;
         let mut sets = HashMap::<_, Vec<&Part>>::new();
         for part in &base.parts {
-            let is_small = part.bytes < self.output().target_file_size / 2;
+            let is_small = part.is_small(self.output().target_file_size);
             match operation {
                 Operation::Compact if !part.logs().0.is_empty() => {
                     sets.entry((&part.id[..], &[][..]))
@@ -128,10 +131,10 @@ impl Apply<'_> {
         if operation == Operation::Compact {
             let logged: BTreeSet<_> = base.parts.iter().flat_map(|part| part.logs().0).collect();
             // A deleted row is in its file for as long as a log stands for its deletion.
-            let is_old = |time| self.output().retention.is_zero() || time <= self.cutoff();
-            sets.retain(|_, _| {
-                logged.len() >= enough || oldest_log(base, commits).is_some_and(is_old)
-            });
+            let is_old = oldest_log(base, commits).is_some_and(|time| self.is_past(time));
+            if logged.len() < enough && !is_old {
+                return Ok(false);
+            }
         } else {
             sets.retain(|_, parts| parts.len() >= enough.max(2));
         }

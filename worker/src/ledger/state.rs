@@ -138,3 +138,27 @@ impl State {
         self.pending.as_ref().map(|pending| pending.stage)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::record::Entry;
+    use super::*;
+    use crate::figures::{Given, totals};
+
+    #[test]
+    fn fuzzed_records_never_panic() {
+        let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures");
+        let records = std::fs::read(format!("{folder}/ledger-records.jsonl")).unwrap();
+        lakelift_fuzz::fuzz(&[records], |records| {
+            let mut state = State::default();
+            serde_json::Deserializer::from_slice(records).into_iter::<Entry>().all(|entry| {
+                let Ok(entry) = entry else { return false };
+                state.apply(entry.record);
+                Given::pending(&state).totals(&[]);
+                totals(state.published_units());
+                state.tables.values().for_each(|table| drop(table.position()));
+                true
+            })
+        });
+    }
+}

@@ -9,6 +9,8 @@ mod decode;
 mod encode;
 mod idl;
 mod read;
+#[cfg(test)]
+mod tests;
 mod write;
 
 pub(crate) use idl::Idl;

@@ -7,6 +7,8 @@
 mod blocking;
 mod cut;
 mod endpoint;
+#[cfg(test)]
+mod fixtures;
 mod mysql;
 mod oracle;
 mod pipe;

@@ -188,9 +188,13 @@ impl Storage {
     }
 
     pub(crate) async fn has(&self, path: &str) -> Result<bool> {
+        Ok(self.size(path).await?.is_some())
+    }
+
+    async fn size(&self, path: &str) -> Result<Option<u64>> {
         let location = parse(path)?;
         let head = async { self.backend.objects()?.head(&location).await };
-        Ok(self.found("look for", path, head.await)?.is_some())
+        Ok(self.found("look for", path, head.await)?.map(|file| file.size))
     }
 
     /// The paths and sizes of all files under a folder.
@@ -256,8 +260,7 @@ impl Storage {
     pub(crate) async fn place(&self, path: &str, staged: &Staged, bytes: u64) -> Result<bool> {
         let location = parse(path)?;
         let Err(error) = self.backend.place(&location, staged).await else { return Ok(true) };
-        let head = async { self.backend.objects()?.head(&location).await };
-        if self.found("look for", path, head.await)?.is_some_and(|file| file.size == bytes) {
+        if self.size(path).await? == Some(bytes) {
             return Ok(true);
         }
         self.found("publish", path, Err::<(), _>(error)).map(|_| false)

@@ -72,6 +72,10 @@ impl Part {
         }
     }
 
+    pub(crate) fn is_small(&self, target_bytes: u64) -> bool {
+        self.bytes < target_bytes / 2
+    }
+
     pub(crate) fn folder(&self) -> &str {
         self.path.rsplit_once('/').map_or("", |(folder, _)| folder)
     }

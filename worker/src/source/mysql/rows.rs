@@ -149,3 +149,60 @@ async fn check_warnings(wire: &mut Wire) -> Result<()> {
         ))),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use mysql_common::constants::ColumnType::*;
+
+    use super::*;
+    use crate::source::fixtures::{limits, pipe};
+    use crate::values::ColumnType::Value;
+
+    #[test]
+    fn fuzzed_answers_never_panic() {
+        let fields: [(&str, _, &[u8]); 7] = [
+            ("smallint", MYSQL_TYPE_TINY, &[200]),
+            ("decimal(20,0)", MYSQL_TYPE_LONGLONG, &[0x7f; 8]),
+            ("double", MYSQL_TYPE_DOUBLE, &[0; 8]),
+            ("decimal(9,2)", MYSQL_TYPE_NEWDECIMAL, b"\x05-1.25"),
+            ("string", MYSQL_TYPE_VAR_STRING, b"\xfc\x02\0ab"),
+            ("date", MYSQL_TYPE_DATE, &[4, 0xea, 7, 12, 1]),
+            ("timestamp", MYSQL_TYPE_DATETIME, &[11, 0xea, 7, 12, 1, 2, 0, 0, 5, 0, 0, 0]),
+        ];
+        let definitions = fields.map(|(_, kind, _)| {
+            [b"\x03def\0\0\0\x01c\0\x0c\x2d\0\x10\0\0\0", &[kind as u8, 0, 0, 0, 0, 0][..]].concat()
+        });
+        let (row, end) = (
+            [&[0; 3], &fields.map(|own| own.2).concat()[..]].concat(),
+            vec![0xfe, 0, 0, 2, 0, 0, 0],
+        );
+        let packets = [
+            &[vec![0, 1, 0, 0, 0, 7, 0, 0, 0, 0, 0, 0]][..],
+            &definitions,
+            &[vec![7]],
+            &definitions,
+            &[row.clone(), row, end],
+        ];
+        let framed = |body: Vec<u8>| [&(body.len() as u32).to_le_bytes()[..], &body].concat();
+        let answer = packets.concat().into_iter().flat_map(framed).collect();
+        let (types, limits) = (fields.map(|own| own.0.parse().unwrap()), limits());
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        lakelift_fuzz::fuzz(&[answer], |answer| {
+            let read = async {
+                let mut wire = Wire::new(pipe(answer));
+                wire.prepare("").await.ok()?;
+                let sent = wire.execute().await.ok().filter(|sent| sent.len() == types.len())?;
+                let decoders = sent
+                    .iter()
+                    .zip(types)
+                    .map(|(sent, own)| Decoder::new(sent, own))
+                    .collect::<Option<_>>()?;
+                let builders = Builders::new(types.map(Value));
+                let mut reading = Reading { limits: &limits, builders, decoders, rows: Vec::new() };
+                while reading.next_batch(&mut wire).await.ok()?.is_some() {}
+                Some(())
+            };
+            runtime.block_on(read).is_some()
+        });
+    }
+}

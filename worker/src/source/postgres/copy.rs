@@ -165,3 +165,67 @@ pub(super) fn next_field<'a>(block: &'a [u8], cursor: &mut usize) -> Option<&'a 
 fn malformed() -> Failure {
     Reason::SourceUnavailable.because("the server sent a COPY stream that is not well formed")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::source::Wire::{Native, Text};
+    use crate::source::fixtures::{limits, pipe, table};
+    use crate::values::ColumnType::{List, Value};
+
+    fn message(tag: u8, body: &[u8]) -> Vec<u8> {
+        [&[tag], &(body.len() as u32 + 4).to_be_bytes()[..], body].concat()
+    }
+
+    #[test]
+    fn fuzzed_answers_never_panic() {
+        let array = [1_i32, 0, 23, 2, 1, 4, 7, -1].map(i32::to_be_bytes).concat();
+        let fields: [(&str, _, &[u8]); 9] = [
+            ("boolean", Native, &[1]),
+            ("bigint", Native, &[0; 8]),
+            ("decimal(15,2)", Native, &[0, 2, 0, 0, 0, 0, 0, 2, 0, 9, 0x13, 0x88]),
+            ("decimal(38,9)", Text, b"-12345678901234567890.5e3"),
+            ("string", Native, "é".as_bytes()),
+            ("date", Native, &[0; 4]),
+            ("timestamptz", Text, b"2026-12-01 02:00:00.5+09:30 BC"),
+            ("double", Text, b"1.5e-3"),
+            ("int", Native, &array),
+        ];
+        let kind = |name: &str| if name == "int" { List } else { Value }(name.parse().unwrap());
+        let (table, limits) = (table(fields.map(|(name, wire, _)| (kind(name), wire))), limits());
+        let values =
+            fields.map(|(.., value)| [&(value.len() as u32).to_be_bytes(), value].concat());
+        let row = [&9_u16.to_be_bytes()[..], &values.concat()].concat();
+        let answer = [
+            message(b'T', &[b"\0\x01id\0", &[0; 18][..]].concat()),
+            message(b'H', &[1, 0, 0]),
+            message(COPY_DATA, &[PREAMBLE, &row].concat()),
+            message(b'N', b"Mnote\0\0"),
+            message(COPY_DATA, &row),
+            message(COPY_DATA, TRAILER),
+            message(b'c', b""),
+            message(b'C', b"COPY 2\0"),
+            message(b'D', &[0, 1, 255, 255, 255, 255]),
+            message(b'C', b"SELECT 1\0"),
+            message(b'Z', b"T"),
+        ];
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
+        lakelift_fuzz::fuzz(&[answer.concat()], |answer| {
+            let read = async {
+                let (mut wire, builders) = (Wire::new(pipe(answer), false), table.builders());
+                wire.run(&[Run("")]).await?;
+                let mut copy = Copy {
+                    table: &table,
+                    limits: &limits,
+                    builders,
+                    cursors: Vec::new(),
+                    started: false,
+                    rows: 0,
+                };
+                while copy.next_batch(&mut wire).await?.is_some() {}
+                copy.finish(&mut wire).await
+            };
+            runtime.block_on(read).is_ok()
+        });
+    }
+}
