@@ -40,6 +40,7 @@ struct Listing<'a> {
 
 #[derive(Serialize)]
 struct Run<'a> {
+    #[serde(rename = "runId")]
     id: String,
     /// Each try of each step, oldest first.
     steps: Vec<&'a Record>,

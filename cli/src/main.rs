@@ -27,10 +27,12 @@ use std::cell::LazyCell;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use lakelift_crds::report::Reason;
 
 use display::{Display, Output};
+use failure::Refusal;
 
-/// Moves a relational database into a data lake, from one manifest.
+/// Copies a relational database into a data lake, from one manifest.
 #[derive(Parser)]
 #[command(
     version,
@@ -84,8 +86,26 @@ enum Command {
     },
 }
 
+/// Ends as clap does, with a JSON object too if one was asked for.
+fn refuse(error: &clap::Error) -> ! {
+    let words: Vec<_> = std::env::args_os().collect();
+    let is_asked = words
+        .iter()
+        .any(|word| ["--output=json", "-o=json", "-ojson"].iter().any(|own| word == own))
+        || words
+            .windows(2)
+            .any(|pair| (pair[0] == "--output" || pair[0] == "-o") && pair[1] == "json");
+    if is_asked && error.use_stderr() {
+        let text = error.to_string();
+        let fault = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
+        Display::new(Output::Json).json(&Refusal::from(Reason::InvalidSpec.because(fault)));
+    }
+    error.exit()
+}
+
 fn main() -> ExitCode {
-    let Arguments { command, output } = Arguments::parse();
+    let Arguments { command, output } =
+        Arguments::try_parse().unwrap_or_else(|error| refuse(&error));
     // A pod has a log of another kind.
     let display = LazyCell::new(|| Display::new(output));
     let ending = match command {

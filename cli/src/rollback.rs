@@ -44,7 +44,7 @@ pub(crate) fn rollback(arguments: &Arguments, display: &Display) -> Result<ExitC
         "{dataset}: version {} has the {} of version {}",
         done.version,
         counted(done.rows, "row"),
-        done.restored
+        done.restored_version
     ));
     done.cursor.iter().for_each(|cursor| display.say(format!("  its cursor is back at {cursor}")));
     display.say("  The step's next run reads on from there. To run it now: lakelift run --again");

@@ -3,6 +3,7 @@
 use std::process::ExitCode;
 
 use futures::TryFutureExt;
+use lakelift_crds::report::Reason;
 use lakelift_worker::{Cause, DifferenceKind, TableVerdict};
 use serde::Serialize;
 use serde_json::json;
@@ -22,10 +23,13 @@ struct Verified {
 pub(crate) fn verify(scope: &Scope, display: &Display) -> Result<ExitCode, Refusal> {
     let manifest = Manifest::load(&scope.files)?;
     let (mut steps, mut equal) = (Vec::new(), true);
-    // Only a dump and a load have a database to compare with.
-    for (task, context) in
-        scope.steps(&manifest)?.into_iter().filter(|(task, _)| task.connection().is_some())
-    {
+    let mut chosen = scope.steps(&manifest)?;
+    chosen.retain(|(task, _)| task.connection().is_some());
+    if chosen.is_empty() {
+        let fault = "there is nothing to verify: choose a `dump` or a `load` step, which has a database to compare with";
+        return Err(Reason::InvalidSpec.because(fault).into());
+    }
+    for (task, context) in chosen {
         let verified = lakelift_worker::verify(task, &context).map_ok(|tables| Verified { tables });
         let step = look(task, &context, display, verified)?;
         let (same, differing): (Vec<_>, Vec<_>) =
@@ -52,10 +56,10 @@ fn show(step: &str, table: &TableVerdict, display: &Display) {
     let cause = match table.cause {
         Some(Cause::CopyDamaged) => "the copy is damaged",
         Some(Cause::CopyWrong) => "the copy is wrong",
-        Some(Cause::SourceChanged) => "the database has changed",
-        Some(Cause::SourceProbablyChanged) | None => "the database has probably changed",
+        Some(Cause::DatabaseChanged) => "the database has changed",
+        Some(Cause::DatabaseProbablyChanged) | None => "the database has probably changed",
     };
-    let (source, lake) = (counted(table.source_rows, "row"), counted(table.lake_rows, "row"));
+    let (source, lake) = (counted(table.database_rows, "row"), counted(table.lake_rows, "row"));
     display.say(format!(
         "{step}.{} differs: {cause}. The database has {source}, and the lake {lake}.",
         table.name

@@ -234,7 +234,7 @@ pub enum Store {
 
 impl Store {
     /// Whether the same credentials and settings can open both.
-    pub fn is_like(&self, other: &Self) -> bool {
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Bucket { cloud, .. }, Self::Bucket { cloud: other, .. }) => cloud == other,
             _ => std::mem::discriminant(self) == std::mem::discriminant(other),

@@ -74,12 +74,8 @@ def main() -> None:
         wait_for("all to end", lambda: operator.metric(complete) == count, total * 4, every=5)
         assert len(list(bucket.folder.glob("*/one/_SUCCESS"))) == count
         assert len(namespace.kubectl("get", "pods", "--output=name").split()) == count
-    figures: dict[str, Any] = {
-        "migrations": total,
-        "ran": count,
-        "seconds": round(time.monotonic() - start),
-    }
-    figures["peakMibWhileRunning"] = round(leaders_peak(operator))
+    figures: dict[str, Any] = {f"Seconds to run {count:,}": round(time.monotonic() - start)}
+    figures["The leader's peak MiB"] = round(leaders_peak(operator))
 
     # A new leader reads and reconciles them all at once, and that must write nothing either.
     time.sleep(5)
@@ -87,10 +83,12 @@ def main() -> None:
     operator.kill_leader()
     wait_for("a new leader", lambda: operator.holder() != holder, every=1)
     time.sleep(REST_SECONDS)
-    figures["peakMibAfterFailover"] = round(leaders_peak(operator))
-    figures["reconcilesAfterFailover"] = operator.metric("lakelift_reconciles_total")
-    figures["writesAtRest"] = writes() - before
-    print(json.dumps(figures, indent=2))
+    figures["The next leader's peak MiB"] = round(leaders_peak(operator))
+    figures["Its reconciles"] = operator.metric("lakelift_reconciles_total")
+    figures["Writes since the kill, apart from the lease"] = writes() - before
+    print("| | |\n|---|---|")
+    for name, value in figures.items():
+        print(f"| {name} | {value} |")
 
 
 if __name__ == "__main__":

@@ -124,7 +124,7 @@ def test_a_damaged_record_or_a_missing_journal_costs_only_itself(db, project):
     damaged.write_text("{")
     later.write_text('{"formatVersion": 2}')
     ended = project.run(command="history")
-    assert [run["id"] for run in ended.json["runs"]] == [whole.name.split("-")[1]]
+    assert [run["runId"] for run in ended.json["runs"]] == [whole.name.split("-")[1]]
     assert f"{damaged} is left out" in ended.errors and "Upgrade Lakelift" in ended.errors
     assert "Its journal is not in the storage" in report(project)[0].read_text()
 

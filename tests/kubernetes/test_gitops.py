@@ -175,7 +175,7 @@ def test_a_failed_run_is_explained_after_the_migration_and_its_pods_are_gone(
 
     del project.secrets["db"]
     [run] = project.run(command="history").json["runs"]
-    assert run["id"] == job["metadata"]["labels"]["lakelift.dev/run-id"]
+    assert run["runId"] == job["metadata"]["labels"]["lakelift.dev/run-id"]
     page = Page(project.folder / project.run(command="report").json["path"])
     page.assert_inert()
     assert "Step raw failed: Unrepresentable" in page.text and "left no record" in page.text

@@ -11,8 +11,7 @@ pub(crate) const MOST_NAMED: usize = 100;
 pub struct TableVerdict {
     pub name: String,
     pub equal: bool,
-    /// The database's.
-    pub source_rows: u64,
+    pub database_rows: u64,
     pub lake_rows: u64,
     /// The first differences.
     pub differences: Vec<Difference>,
@@ -51,8 +50,8 @@ pub enum DifferenceKind {
 #[serde(rename_all = "camelCase")]
 pub enum Cause {
     /// The files are intact, and the database cannot say whether it has changed.
-    SourceProbablyChanged,
-    SourceChanged,
+    DatabaseProbablyChanged,
+    DatabaseChanged,
     /// A file is missing, changed or foreign.
     CopyDamaged,
     /// Nothing has changed on either side, so the dump itself was wrong.

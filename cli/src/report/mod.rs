@@ -30,7 +30,7 @@ pub(crate) struct Arguments {
 
     /// The page to write. Default: NAME-RUN.html
     #[arg(long, value_name = "PATH")]
-    to: Option<PathBuf>,
+    file: Option<PathBuf>,
 }
 
 /// A step of the manifest, and its tries in the run, oldest first.
@@ -59,11 +59,11 @@ pub(crate) fn report(arguments: &Arguments, display: &Display) -> Result<ExitCod
     let advice: Vec<_> = steps.iter().flat_map(advice::on).collect();
     let name = format!("{}-{run}", manifest.name).replace(|c: char| !c.is_alphanumeric(), "-");
     let name = &name[name.ceil_char_boundary(name.len().saturating_sub(200))..];
-    let path = arguments.to.clone().unwrap_or_else(|| format!("{name}.html").into());
+    let path = arguments.file.clone().unwrap_or_else(|| format!("{name}.html").into());
     let page = page::page(&manifest.name, &run, &steps, &advice);
     std::fs::write(&path, page.into_string()).map_err(|error| {
         Reason::InvalidSpec.because(format!(
-            "cannot write {}: {error}. Choose another path with --to",
+            "cannot write {}: {error}. Choose another path with --file",
             path.display()
         ))
     })?;

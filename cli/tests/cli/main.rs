@@ -109,3 +109,26 @@ fn the_demo_runs_and_does_not_touch_a_folder_in_use() {
         refused.errors
     );
 }
+
+#[test]
+fn a_bad_flag_is_refused_in_json_too() {
+    let ended = Project::new().lakelift(&["run", "m.yaml", "--memory", "1x"]);
+    assert_eq!((ended.code, &ended.json["error"]["reason"]), (2, &"InvalidSpec".into()));
+    assert!(ended.json["error"]["message"].as_str().unwrap().starts_with("invalid value '1x'"));
+}
+
+#[test]
+fn a_query_is_planned_with_the_manifests_types_and_cannot_be_verified() {
+    let project = Project::new();
+    let sql = "SELECT 1.5::decimal(9,2) AS d, [{n: 1, s: 'x'}] AS l, map(['k'], [true]) AS m";
+    project.write("m.yaml", format!("{MANIFEST}    - {{name: q, sql: \"{sql}\"}}\n"));
+    let planned = project.lakelift(&["plan", "m.yaml", "--step=q"]).json;
+    let types = [0, 1, 2].map(|place| &planned["steps"][0]["columns"][place]["type"]);
+    assert_eq!(
+        types,
+        ["decimal(9,2)", "list<record<n: bigint, s: string>>", "map<string, boolean>"]
+    );
+
+    let verified = project.lakelift(&["verify", "m.yaml", "--step=q"]);
+    assert!(verified.code == 2 && verified.errors.contains("nothing to verify"));
+}

@@ -49,7 +49,7 @@ def rewrite(project, change):
 
 def test_a_true_copy_passes(copied):
     table = verdict(copied)
-    assert (table["equal"], table["sourceRows"], table["lakeRows"]) == (True, 6000, 6000)
+    assert (table["equal"], table["databaseRows"], table["lakeRows"]) == (True, 6000, 6000)
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_a_source_that_has_changed_is_told_from_a_damaged_copy(db, copied):
         ("id=3000", "extra"),
         ("id=9000", "missing"),
     ]
-    assert table["cause"] == ("sourceChanged" if db.kind == "postgres" else "sourceProbablyChanged")
+    assert table["cause"] == ("databaseChanged" if db.kind == "postgres" else "databaseProbablyChanged")
 
 
 @pytest.mark.on("servers", "sqlite")

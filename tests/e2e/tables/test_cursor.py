@@ -70,6 +70,7 @@ def test_spark_reads_the_source_after_each_round(db, project, kind, store, table
         step = orders.run()
         assert by_id(table_spark.read(orders.table)) == orders.rows("note <> 'deleted'")
     assert 500 < step["rowsRead"] < 1200
+    assert "output.deleteWhen took out" in orders.verify()["findings"][-1]
 
 
 @pytest.mark.on("all")

@@ -24,7 +24,7 @@ use crate::{Context, Result};
 pub struct Rollback {
     pub url: String,
     /// The version whose rows are back.
-    pub restored: String,
+    pub restored_version: String,
     /// The newest version, which has them.
     pub version: String,
     pub rows: u64,
@@ -64,7 +64,7 @@ pub async fn rollback(
     let table = &ledger.state.tables[&folder];
     Ok(Rollback {
         url: storage.url(&folder),
-        restored: version.to_string(),
+        restored_version: version.to_string(),
         version: table.version.unwrap_or(version).to_string(),
         rows: table.rows,
         cursor: table.position().cursor.and_then(|mark| mark.value),

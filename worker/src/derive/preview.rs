@@ -15,6 +15,7 @@ use crate::engine::{Budget, Engine, Form, Inputs, Scope, failure};
 use crate::ledger::Ledger;
 use crate::output::lake_field;
 use crate::storage::Storage;
+use crate::table::schema::shown_in_full;
 use crate::{Context, Result, internal, lanes};
 
 /// What a `sql` or `nest` step would make, and how.
@@ -34,7 +35,7 @@ pub struct DerivedPlan {
 #[non_exhaustive]
 pub struct DerivedColumn {
     pub name: String,
-    /// As Arrow spells it.
+    /// As the manifest spells it.
     #[serde(rename = "type")]
     pub lake_type: String,
 }
@@ -84,7 +85,7 @@ impl Derive<'_> {
 
 fn columns(schema: &Schema) -> Result<Vec<DerivedColumn>> {
     let column = |field: &FieldRef| {
-        let lake_type = lake_field(field)?.data_type().to_string();
+        let lake_type = shown_in_full(lake_field(field)?.data_type());
         Ok(DerivedColumn { name: field.name().clone(), lake_type })
     };
     schema.fields().iter().map(column).collect()

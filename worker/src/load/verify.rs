@@ -69,18 +69,18 @@ impl Comparison<'_> {
             meter.update(|progress| progress.rows_read += 1);
         })
         .await?;
-        let [lake_rows, source_rows] = rows;
+        let [lake_rows, database_rows] = rows;
         let name = self.table.name.clone();
         let mut verdict =
-            TableVerdict { name, equal: true, source_rows, lake_rows, ..Default::default() };
+            TableVerdict { name, equal: true, database_rows, lake_rows, ..Default::default() };
         let unlike: Vec<_> = (0..BUCKETS).filter(|&bucket| sums[bucket] != 0).collect();
         if !unlike.is_empty() {
-            let each = lake_rows.max(source_rows).div_ceil(BUCKETS as u64);
+            let each = lake_rows.max(database_rows).div_ceil(BUCKETS as u64);
             let count = ((MOST_KEPT / each) as usize).clamp(1, 2 * MOST_NAMED).min(unlike.len());
             let differences =
                 self.closer(&unlike[..count].iter().copied().collect(), page_rows).await?;
             verdict.differ(differences, count < unlike.len());
-            verdict.cause = Some(Cause::SourceProbablyChanged);
+            verdict.cause = Some(Cause::DatabaseProbablyChanged);
         }
         Ok(verdict)
     }

@@ -111,9 +111,12 @@ pub(crate) fn shown(data_type: &DataType) -> String {
         DataType::Int64 => "bigint".into(),
         DataType::Float32 => "float".into(),
         DataType::Float64 => "double".into(),
-        DataType::Decimal128(precision, scale) => format!("decimal({precision},{scale})"),
-        DataType::Utf8 => "string".into(),
-        DataType::Binary => "binary".into(),
+        DataType::Decimal32(precision, scale)
+        | DataType::Decimal64(precision, scale)
+        | DataType::Decimal128(precision, scale)
+        | DataType::Decimal256(precision, scale) => format!("decimal({precision},{scale})"),
+        DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View => "string".into(),
+        DataType::Binary | DataType::LargeBinary | DataType::BinaryView => "binary".into(),
         DataType::Date32 => "date".into(),
         DataType::Timestamp(_, None) => "timestamp".into(),
         DataType::Timestamp(..) => "timestamptz".into(),
@@ -121,6 +124,24 @@ pub(crate) fn shown(data_type: &DataType) -> String {
         DataType::Struct(_) => "record".into(),
         DataType::Map(..) => "map".into(),
         other => other.to_string(),
+    }
+}
+
+/// The same, with what records and maps hold.
+pub(crate) fn shown_in_full(data_type: &DataType) -> String {
+    let all = |fields: &Fields, show: fn(&Field) -> String| {
+        fields.iter().map(|field| show(field)).collect::<Vec<_>>().join(", ")
+    };
+    match data_type {
+        DataType::List(item) => format!("list<{}>", shown_in_full(item.data_type())),
+        DataType::Struct(fields) => {
+            let named = |own: &Field| format!("{}: {}", own.name(), shown_in_full(own.data_type()));
+            format!("record<{}>", all(fields, named))
+        }
+        DataType::Map(entries, _) if let DataType::Struct(pair) = entries.data_type() => {
+            format!("map<{}>", all(pair, |own| shown_in_full(own.data_type())))
+        }
+        other => shown(other),
     }
 }
 

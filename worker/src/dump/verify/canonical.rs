@@ -69,7 +69,7 @@ impl Shape {
         }
     }
 
-    pub(super) fn source_rows<'a>(&self, batch: &'a Batch) -> Hashed<'a> {
+    pub(super) fn database_rows<'a>(&self, batch: &'a Batch) -> Hashed<'a> {
         let mut scratch = Vec::new();
         let mut column =
             |(array, &(column_type, chosen)): (&ArrayRef, &(ColumnType, bool))| -> Vec<u64> {

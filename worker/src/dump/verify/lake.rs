@@ -62,7 +62,7 @@ pub(super) async fn digest_part(
     if wanted.iter().any(|field| snapshot.fields.find(field.name()).is_none()) {
         let words =
             format!("{}: its columns are not those that the table has now", snapshot.place.url());
-        return Ok(Err(Unreadable { cause: Cause::SourceProbablyChanged, words }));
+        return Ok(Err(Unreadable { cause: Cause::DatabaseProbablyChanged, words }));
     }
     let (mut batches, url) = (snapshot.rows(part, &wanted), snapshot.place.storage.url(&part.path));
     let read = tokio::spawn(async move {
@@ -76,7 +76,7 @@ pub(super) async fn digest_part(
         Ok(Ok(digest)) => return Ok(Ok(digest)),
         Ok(Err(own)) if own.reason == Reason::InputUnreadable => (Cause::CopyDamaged, own.message),
         Ok(Err(own)) if own.reason == Reason::Unrepresentable => {
-            (Cause::SourceProbablyChanged, own.message)
+            (Cause::DatabaseProbablyChanged, own.message)
         }
         Ok(Err(failure)) => return Err(failure),
         Err(_) => (Cause::CopyDamaged, format!("{url}: its pages cannot be decoded")),
@@ -97,7 +97,7 @@ async fn read(
     };
     if found.len() != wanted.len() || !found.iter().zip(wanted).all(same) {
         let words = "its columns are not those that the table has now".into();
-        return Ok(Err(Unreadable { cause: Cause::SourceProbablyChanged, words }));
+        return Ok(Err(Unreadable { cause: Cause::DatabaseProbablyChanged, words }));
     }
     let rows = (BATCH_BYTES / widest_rows(builder.metadata())).clamp(1, 4096);
     let mut batches = builder.with_batch_size(rows as usize).build()?;

@@ -312,7 +312,7 @@ impl Verifier<'_> {
             self.dump.context.meter.update(|progress| progress.rows_read += batch.rows as i64);
             let shape = check.shape.clone();
             let adding = spawn_blocking(move || {
-                digest.add(Side::Source, &shape, &shape.source_rows(&batch));
+                digest.add(Side::Source, &shape, &shape.database_rows(&batch));
                 digest
             });
             digest = adding.await.map_err(internal)?;
@@ -376,7 +376,11 @@ impl Verifier<'_> {
                 }
                 false => "the database or the table may have been written to since the last run",
             };
-            check.note(Cause::SourceProbablyChanged, finding.into());
+            check.note(Cause::DatabaseProbablyChanged, finding.into());
+            if self.dump.task.output.delete_when.is_some() {
+                let finding = "rows that output.deleteWhen took out count as missing while the database has them";
+                check.note(Cause::DatabaseProbablyChanged, finding.into());
+            }
             return Ok(());
         }
         let mut intact = Vec::new();
@@ -393,8 +397,8 @@ impl Verifier<'_> {
             };
             let (cause, finding) = match proof {
                 Some(true) => (Cause::CopyWrong, "neither the files nor the rows have changed, so the dump was wrong. Please report it"),
-                Some(false) => (Cause::SourceChanged, "the files are as they were written, and the table has been written to since"),
-                None => (Cause::SourceProbablyChanged, "the files are as they were written, and the database may have changed since"),
+                Some(false) => (Cause::DatabaseChanged, "the files are as they were written, and the table has been written to since"),
+                None => (Cause::DatabaseProbablyChanged, "the files are as they were written, and the database may have changed since"),
             };
             check.note(cause, finding.into());
             Ok::<_, Failure>(())

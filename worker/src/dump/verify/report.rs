@@ -12,7 +12,7 @@ impl TableVerdict {
         Self {
             name: name.into(),
             equal: true,
-            source_rows: digest.rows[0],
+            database_rows: digest.rows[0],
             lake_rows: digest.rows[1],
             ..Self::default()
         }
@@ -66,7 +66,7 @@ pub(super) fn only_on_one_side(tables: &[Table], state: &State) -> Vec<TableVerd
     let then: BTreeSet<_> = plain.chain(kept).collect();
     let verdict = |table: &(&String, &String)| TableVerdict {
         name: table.1.clone(),
-        cause: Some(Cause::SourceChanged),
+        cause: Some(Cause::DatabaseChanged),
         findings: vec![
             if now.contains(table) { "the table is new" } else { "the table is gone" }.into(),
         ],
