@@ -85,7 +85,9 @@ def test_a_source_that_has_changed_is_told_from_a_damaged_copy(db, copied):
         ("id=3000", "extra"),
         ("id=9000", "missing"),
     ]
-    assert table["cause"] == ("databaseChanged" if db.kind == "postgres" else "databaseProbablyChanged")
+    assert table["cause"] == (
+        "databaseChanged" if db.kind == "postgres" else "databaseProbablyChanged"
+    )
 
 
 @pytest.mark.on("servers", "sqlite")

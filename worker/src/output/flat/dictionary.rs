@@ -1,24 +1,17 @@
 //! A column's distinct values, in the form of its dictionary page.
 
+use hashbrown::HashTable;
 use twox_hash::XxHash3_64;
 
 use super::put_plain;
 
-const FREE: (u64, u32) = (0, u32::MAX);
-
+#[derive(Default)]
 pub(super) struct Dictionary {
-    /// Each value's word and key, at its home or in the next free slot. A general hash table needs
-    /// two reads of memory and a call for each value, which was a fifth of a dump's own time.
-    slots: Vec<(u64, u32)>,
+    /// Each value's word and key.
+    table: HashTable<(u64, u32)>,
     plain: Vec<u8>,
     /// Where each value ends in `plain`.
     ends: Vec<u32>,
-}
-
-impl Default for Dictionary {
-    fn default() -> Self {
-        Self { slots: vec![FREE; 32], plain: Vec::new(), ends: Vec::new() }
-    }
 }
 
 impl Dictionary {
@@ -33,44 +26,22 @@ impl Dictionary {
                 .fold(u64::from(COUNTED), |word, &byte| word << 8 | u64::from(byte)),
             false => XxHash3_64::oneshot(value) | 1 << 63,
         };
-        let place = self.place_of(word, |key| is_word || self.entry(key)[4..] == *value);
-        match self.slots[place] {
-            FREE => self.add::<COUNTED>(place, word, value),
-            (_, key) => key,
+        let is_it = |&&(other, key): &&(u64, u32)| {
+            other == word && (is_word || self.entry(key)[4..] == *value)
+        };
+        match self.table.iter_hash(spread(word)).find(is_it) {
+            Some(&(_, key)) => key,
+            None => self.add::<COUNTED>(word, value),
         }
     }
 
     #[cold]
-    fn add<const COUNTED: bool>(&mut self, place: usize, word: u64, value: &[u8]) -> u32 {
+    fn add<const COUNTED: bool>(&mut self, word: u64, value: &[u8]) -> u32 {
         let key = self.ends.len() as u32;
         put_plain::<COUNTED>(value, &mut self.plain);
         self.ends.push(self.plain.len() as u32);
-        self.slots[place] = (word, key);
-        if self.len() * 8 > self.slots.len() * 5 {
-            let larger = vec![FREE; self.slots.len() * 2];
-            for slot in std::mem::replace(&mut self.slots, larger) {
-                if slot != FREE {
-                    let place = self.place_of(slot.0, |_| false);
-                    self.slots[place] = slot;
-                }
-            }
-        }
+        self.table.insert_unique(spread(word), (word, key), |&(word, _)| spread(word));
         key
-    }
-
-    /// The slot of a word whose key `is_it`, or else the free one where it belongs.
-    #[inline(always)]
-    fn place_of(&self, word: u64, is_it: impl Fn(u32) -> bool) -> usize {
-        // The golden ratio spreads a run of numbers or days with no two in one slot.
-        let bits = self.slots.len().trailing_zeros();
-        let mut place = (word.wrapping_mul(0x9E37_79B9_7F4A_7C15) >> (64 - bits)) as usize;
-        loop {
-            let (other, key) = self.slots[place];
-            if key == FREE.1 || other == word && is_it(key) {
-                return place;
-            }
-            place = (place + 1) & (self.slots.len() - 1);
-        }
     }
 
     #[inline]
@@ -105,6 +76,13 @@ impl Dictionary {
     }
 
     pub(super) fn memory(&self) -> usize {
-        size_of_val(&self.slots[..]) + self.plain.capacity() + self.ends.capacity() * 4
+        self.table.allocation_size() + self.plain.capacity() + self.ends.capacity() * 4
     }
+}
+
+/// Mixes a word's bits into both ends of a hash, as the table needs.
+#[inline]
+fn spread(word: u64) -> u64 {
+    let product = u128::from(word) * 0x9E37_79B9_7F4A_7C15;
+    product as u64 ^ (product >> 64) as u64
 }

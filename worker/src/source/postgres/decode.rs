@@ -68,7 +68,7 @@ fn timestamp(field: &[u8]) -> Result<i64, Unfit> {
 }
 
 /// Digits in base 10,000, after their count, the weight of the first, the sign and a display scale.
-#[inline(always)]
+#[inline]
 fn numeric(field: &[u8], precision: u8, scale: u8) -> Result<i128, Unfit> {
     let (header, digits) = field.split_first_chunk::<8>().ok_or(Unfit::Malformed)?;
     let word = |at: usize| u16::from_be_bytes([header[at], header[at + 1]]);
