@@ -52,7 +52,11 @@ fn each_fault_names_its_field_and_its_mend() {
         ),
         ("/executors", json!({"memory": 512}), "`512` is out of range; give from 128Mi"),
         ("/connections/0/url", json!("cassandra://db"), "can be loaded, but not dumped"),
-        ("/steps/0/output", json!({"format": "sequenceFile"}), "a dump writes no SequenceFiles"),
+        (
+            "/steps/0/output",
+            json!({"format": "sequenceFile", "key": ["id"], "thrift": {"file": "a.thrift", "struct": "A"}}),
+            "a dump writes no SequenceFiles",
+        ),
         ("/storage/configMapRef", json!({"name": "hadoop"}), "applies only with `hdfs://`"),
         ("/storage/url", json!("hdfs://etl@nn/lake"), "a user goes in `secretRef`"),
         ("/files", json!([{"name": "a"}]), "spec.files[0]: give one of `url` and `table`"),
