@@ -40,7 +40,7 @@ def test_a_killed_run_and_the_one_that_finishes_it_are_both_remembered(db, proje
     assert last["steps"][0].items() >= step.items()
     assert first["steps"][0]["outcome"] == "unfinished" and first["steps"][0]["rowsRead"] > 0
     assert project.run("--limit=1", command="history").json["runs"] == [last]
-    assert "left no ending" in report(project, f"--run={first['id']}")[1]
+    assert "left no ending" in report(project, f"--run={first['runId']}")[1]
     assert "there is no run `x`" in project.run("--run=x", command="report").failure("InvalidSpec")
     assert len([path for path in logs.iterdir() if path.is_dir() and any(path.iterdir())]) == 1
 

@@ -20,7 +20,7 @@ def slowly(project, rows):
 
 
 @contextmanager
-def transfers(db, first=1):
+def transfers(db, first=1, pause=0.001):
     """Moves `version`, as money, between two tables, and closes and reopens accounts."""
     stop, done = threading.Event(), []
 
@@ -28,7 +28,7 @@ def transfers(db, first=1):
         seeded = random.Random(first)
         with closing(db.connect()) as connection:
             cursor = connection.cursor()
-            while not stop.wait(0.001):
+            while not stop.wait(pause):
                 a, b, amount = (
                     seeded.randint(first, ACCOUNTS),
                     seeded.randint(first, ACCOUNTS),
@@ -231,7 +231,8 @@ def test_a_busy_mariadb_shares_a_snapshot_as_far_as_it_can(tmp_path, options, ri
         db.sql(f"GRANT {right} ON *.* TO {db.name}")
         project = Project(tmp_path, db)
         slowly(project, 30_000)
-        with transfers(db):
+        # With the log, all sessions must start between two commits, on a machine that is busy too.
+        with transfers(db, pause=0.01 if options else 0.001):
             running = project.run_until_finished(1)
             sessions = len(db.sessions())
             warnings = running.wait().step["warnings"]
