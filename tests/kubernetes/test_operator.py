@@ -2,13 +2,14 @@
 
 import os
 import shutil
+import subprocess
 import time
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 
-from harness.kubernetes import start_slowly, tool
+from harness.kubernetes import environment, start_slowly, tool
 from harness.machine import wait_for
 from harness.operator import CHART
 from harness.samples import assert_same_events, make_events
@@ -145,18 +146,16 @@ def test_a_confined_operator_keeps_to_its_namespaces_and_is_still_at_rest(
 @pytest.mark.own_operator(replicas=1)
 def test_a_leader_that_cannot_renew_its_lease_stops(namespace, operator):
     name = operator.leader()["metadata"]["name"]
-    operator.home.kubectl("delete", "rolebinding", f"{operator.home.name}-own")
-    statuses = lambda: operator.home.get(f"pod/{name}")["status"]["containerStatuses"][0]  # noqa: E731
-    wait_for(
-        "it to stop",
-        lambda: "terminated" in statuses()["state"] | statuses()["lastState"],
-        every=0.3,
-    )
-    logs = [
-        tool("kubectl", "-n", operator.home.name, "logs", name, *flag, check=False)
-        for flag in [[], ["-p"]]
-    ]
-    assert any("lost the lease" in ended.stdout for ended in logs)
+    # The kubelet soon drops the log of a container that has ended, so it is followed from before.
+    command = ["kubectl", "-n", operator.home.name, "logs", "--follow", name]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment()) as log:
+        try:
+            assert log.stdout.readline()
+            operator.home.kubectl("delete", "rolebinding", f"{operator.home.name}-own")
+            wait_for("it to stop", lambda: log.poll() is not None, every=0.3)
+            assert log.returncode == 0 and "lost the lease" in log.stdout.read()
+        finally:
+            log.kill()
 
 
 def test_the_operator_can_neither_read_secrets_nor_change_a_spec(operator):
