@@ -9,8 +9,10 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// `mi_option_purge_delay`, in milliseconds. The bindings do not name it.
 const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
-/// The allocator's own default. A dump reuses blocks of the same few sizes.
-const DUMP_DELAY: i64 = 1000;
+/// The allocator's own default.
+const LONGEST_DELAY: i64 = 1000;
+/// A dump reuses a batch's blocks well within this. A row group's would wait until the next one's end.
+const DUMP_DELAY: i64 = 100;
 
 /// Call it while no work runs.
 pub(crate) fn suit(task: &Task, context: &Context) {
@@ -25,7 +27,7 @@ pub(crate) fn suit(task: &Task, context: &Context) {
 /// to be given back stays near a twentieth of memory, and what is reused meanwhile costs no page faults.
 pub(crate) fn suit_the_engine(context: &Context) {
     let milliseconds = context.memory / MIB / 10 / context.cores as u64;
-    set_purge_delay((milliseconds as i64).clamp(10, DUMP_DELAY));
+    set_purge_delay((milliseconds as i64).clamp(10, LONGEST_DELAY));
 }
 
 #[allow(unsafe_code)]
@@ -45,7 +47,7 @@ mod tests {
         // SAFETY: this reads one integer.
         assert_eq!(
             unsafe { libmimalloc_sys::mi_option_get(super::PURGE_DELAY) },
-            super::DUMP_DELAY
+            super::LONGEST_DELAY
         );
     }
 }

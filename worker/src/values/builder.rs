@@ -34,7 +34,7 @@ impl Builders {
         let (mut columns, mut faults) = (Vec::with_capacity(self.columns.len()), Vec::new());
         for (column, builder) in self.columns.iter_mut().enumerate() {
             columns.push(builder.finish().map_err(internal)?);
-            faults.extend(builder.faults.drain(..).map(|(row, unfit)| Fault {
+            faults.extend(builder.gaps.faults.drain(..).map(|(row, unfit)| Fault {
                 row,
                 column,
                 unfit,
@@ -55,10 +55,30 @@ pub(crate) struct Builder {
     fixed: MutableBuffer,
     bytes: Vec<u8>,
     offsets: Vec<i32>,
+    gaps: Gaps,
+    items: Option<Box<Builder>>,
+}
+
+/// The rows that have no value.
+struct Gaps {
     /// Brought up to date only at a NULL, so a column with none pays nothing.
     nulls: NullBufferBuilder,
-    items: Option<Box<Builder>>,
     faults: Vec<(usize, Unfit)>,
+}
+
+impl Gaps {
+    #[cold]
+    #[inline(never)]
+    fn add(&mut self, row: usize, unfit: Option<Unfit>) {
+        self.nulls.append_n_non_nulls(row - self.nulls.len());
+        self.nulls.append_null();
+        self.faults.extend(unfit.map(|unfit| (row, unfit)));
+    }
+
+    fn take_nulls(&mut self, rows: usize) -> Option<NullBuffer> {
+        self.nulls.append_n_non_nulls(rows - self.nulls.len());
+        self.nulls.finish()
+    }
 }
 
 impl Builder {
@@ -68,8 +88,8 @@ impl Builder {
             ColumnType::Value(_) => None,
         };
         let (fixed, bytes, faults) = Default::default();
-        let nulls = NullBufferBuilder::new(0);
-        Self { column_type, len: 0, fixed, bytes, offsets: vec![0], nulls, items, faults }
+        let gaps = Gaps { nulls: NullBufferBuilder::new(0), faults };
+        Self { column_type, len: 0, fixed, bytes, offsets: vec![0], gaps, items }
     }
 
     pub(crate) fn column_type(&self) -> ColumnType {
@@ -82,16 +102,19 @@ impl Builder {
         fields: impl IntoIterator<Item = Option<F>>,
         decode: impl Fn(F) -> Result<T, Unfit>,
     ) {
-        for field in fields {
-            match field.map(&decode) {
-                Some(Ok(value)) => self.fixed.push(value),
-                other => {
-                    self.fixed.push(T::default());
-                    self.null(other.and_then(Result::err));
-                }
-            }
-            self.len += 1;
-        }
+        let Self { fixed, gaps, len, .. } = self;
+        fixed.extend(fields.into_iter().zip(*len..).map(|(field, row)| {
+            let unfit = match field {
+                Some(field) => match decode(field) {
+                    Ok(value) => return value,
+                    Err(unfit) => Some(unfit),
+                },
+                None => None,
+            };
+            gaps.add(row, unfit);
+            T::default()
+        }));
+        *len = fixed.len() / size_of::<T>();
     }
 
     /// For decimals. `decode` gives the unscaled value, and has checked its precision.
@@ -103,7 +126,11 @@ impl Builder {
     ) {
         match self.column_type.item() {
             ValueType::Decimal { precision, .. } if precision <= DIGITS_IN_64_BITS => {
-                self.extend(fields, |field| decode(field).map(|value| value as i64));
+                self.extend(
+                    fields,
+                    #[inline(always)]
+                    |field| decode(field).map(|value| value as i64),
+                );
             }
             _ => self.extend(fields, decode),
         }
@@ -116,25 +143,30 @@ impl Builder {
         fields: impl IntoIterator<Item = Option<F>>,
         write: impl Fn(F, &mut Vec<u8>) -> Result<(), Unfit>,
     ) {
-        for field in fields {
-            let start = self.bytes.len();
-            match field.map(|field| write(field, &mut self.bytes)) {
+        let Self { bytes, offsets, gaps, len, .. } = self;
+        offsets.extend(fields.into_iter().zip(*len..).map(|(field, row)| {
+            let start = bytes.len();
+            match field.map(|field| write(field, bytes)) {
                 Some(Ok(())) => {}
                 other => {
-                    self.bytes.truncate(start);
-                    self.null(other.and_then(Result::err));
+                    bytes.truncate(start);
+                    gaps.add(row, other.and_then(Result::err));
                 }
             }
             // A batch is far below 2 GiB, and the gate for large rows refuses one that is not.
-            self.offsets.push(self.bytes.len() as i32);
-            self.len += 1;
-        }
+            bytes.len() as i32
+        }));
+        *len = offsets.len() - 1;
     }
 
     #[inline]
     pub(crate) fn extend_copies<'a>(&mut self, fields: impl IntoIterator<Item = Option<&'a [u8]>>) {
         self.extend_bytes(fields, |field, bytes| {
-            bytes.extend_from_slice(field);
+            match field {
+                // A flag is not worth a call.
+                &[byte] => bytes.push(byte),
+                _ => bytes.extend_from_slice(field),
+            }
             Ok(())
         });
     }
@@ -149,7 +181,7 @@ impl Builder {
         for field in fields {
             match field.map(|field| fill(field, &mut items)) {
                 Some(Ok(())) => {}
-                other => self.null(other.and_then(Result::err)),
+                other => self.gaps.add(self.len, other.and_then(Result::err)),
             }
             self.offsets.push(items.len as i32);
             self.len += 1;
@@ -165,25 +197,18 @@ impl Builder {
             (None, None) if self.column_type.item() == ValueType::Boolean => self.fixed.push(0u8),
             (None, None) => self.offsets.push(self.bytes.len() as i32),
         }
-        self.null(unfit);
+        self.gaps.add(self.len, unfit);
         self.len += 1;
     }
 
-    #[inline(never)]
-    fn null(&mut self, unfit: Option<Unfit>) {
-        self.nulls.append_n_non_nulls(self.len - self.nulls.len());
-        self.nulls.append_null();
-        self.faults.extend(unfit.map(|unfit| (self.len, unfit)));
-    }
-
     fn finish(&mut self) -> Result<ArrayRef, ArrowError> {
-        self.nulls.append_n_non_nulls(self.len - self.nulls.len());
-        self.len = 0;
-        let nulls = self.nulls.finish();
+        let nulls = self.gaps.take_nulls(take(&mut self.len));
         if let Some(mut items) = self.items.take() {
             let (offsets, values) = (self.take_offsets(), items.finish()?);
             let row = |item: usize| offsets.partition_point(|&start| start as usize <= item) - 1;
-            self.faults.extend(items.faults.drain(..).map(|(item, unfit)| (row(item), unfit)));
+            self.gaps
+                .faults
+                .extend(items.gaps.faults.drain(..).map(|(item, unfit)| (row(item), unfit)));
             self.items = Some(items);
             let field = list_item(self.column_type.item());
             return Ok(Arc::new(ListArray::try_new(field, offsets, values, nulls)?));
@@ -243,7 +268,7 @@ impl Builder {
         let check = |(row, bytes): (usize, Option<_>)| {
             let text = str::from_utf8(bytes?);
             if text.is_err() {
-                self.faults.push((row, Unfit::value("text that is not valid UTF-8")));
+                self.gaps.faults.push((row, Unfit::value("text that is not valid UTF-8")));
             }
             text.ok()
         };

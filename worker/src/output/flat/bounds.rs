@@ -15,27 +15,17 @@ pub(super) enum Bounds {
 }
 
 impl Bounds {
-    /// Of the values in a plain page, if it has any.
-    pub(super) fn of(physical: Type, plain: &[u8]) -> Option<Self> {
-        match physical {
-            Type::INT32 => ends(plain.as_chunks().0.iter().map(|bytes| i32::from_le_bytes(*bytes)))
-                .map(|(a, b)| Self::Int32(a, b)),
-            Type::INT64 => ends(plain.as_chunks().0.iter().map(|bytes| i64::from_le_bytes(*bytes)))
-                .map(|(a, b)| Self::Int64(a, b)),
-            _ => {
-                let mut rest = plain;
-                let values = std::iter::from_fn(|| {
-                    let (length, after) = rest.split_first_chunk()?;
-                    let (value, after) =
-                        after.split_at_checked(u32::from_le_bytes(*length) as usize)?;
-                    rest = after;
-                    // The first byte settles most comparisons, with no call.
-                    Some((value.first().copied(), value))
-                });
-                ends(values)
-                    .map(|((_, least), (_, greatest))| Self::Bytes(least.into(), greatest.into()))
-            }
-        }
+    /// Of the texts in a plain page, if it has any.
+    pub(super) fn of_texts(mut plain: &[u8]) -> Option<Self> {
+        let texts = std::iter::from_fn(|| {
+            let (length, after) = plain.split_first_chunk()?;
+            let (text, rest) = after.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+            plain = rest;
+            // The first bytes settle most comparisons, with no call.
+            let start = text.first_chunk().copied().unwrap_or([text.first().map_or(0, |&b| b), 0]);
+            Some((u16::from_be_bytes(start), text))
+        });
+        ends(texts).map(|((_, least), (_, greatest))| Self::Bytes(least.into(), greatest.into()))
     }
 
     pub(super) fn union(self, other: Self) -> Self {
@@ -92,7 +82,7 @@ impl Bounds {
 }
 
 #[inline]
-fn ends<T: Ord + Copy>(mut values: impl Iterator<Item = T>) -> Option<(T, T)> {
+pub(super) fn ends<T: Ord + Copy>(mut values: impl Iterator<Item = T>) -> Option<(T, T)> {
     let first = values.next()?;
     Some(
         values.fold((first, first), |(least, greatest), value| {

@@ -26,10 +26,10 @@ impl Dictionary {
                 .fold(u64::from(COUNTED), |word, &byte| word << 8 | u64::from(byte)),
             false => XxHash3_64::oneshot(value) | 1 << 63,
         };
-        let is_it = |&&(other, key): &&(u64, u32)| {
+        let is_it = |&(other, key): &(u64, u32)| {
             other == word && (is_word || self.entry(key)[4..] == *value)
         };
-        match self.table.iter_hash(spread(word)).find(is_it) {
+        match self.table.find(spread(word), is_it) {
             Some(&(_, key)) => key,
             None => self.add::<COUNTED>(word, value),
         }
@@ -82,7 +82,7 @@ impl Dictionary {
 
 /// Mixes a word's bits into both ends of a hash, as the table needs.
 #[inline]
-fn spread(word: u64) -> u64 {
+pub(super) fn spread(word: u64) -> u64 {
     let product = u128::from(word) * 0x9E37_79B9_7F4A_7C15;
     product as u64 ^ (product >> 64) as u64
 }

@@ -7,23 +7,31 @@ const MOST_GROUPS: usize = 63;
 
 pub(super) fn encode(mut values: &[u32], width: usize, out: &mut Vec<u8>) {
     let is_run =
-        |group: &[u32]| group.len() == GROUP && group.iter().all(|value| *value == group[0]);
+        |group: &[u32; GROUP]| group.iter().fold(0, |unlike, value| unlike | value ^ group[0]) == 0;
     while let Some(&first) = values.first() {
-        let taken =
-            match values.chunks(GROUP).take(MOST_GROUPS).take_while(|group| !is_run(group)).count()
-            {
-                0 => {
-                    let length = values.iter().take_while(|&&value| value == first).count();
-                    run(first, length, width, out);
-                    length
-                }
-                groups => {
-                    let length = values.len().min(groups * GROUP);
-                    out.push((groups << 1 | 1) as u8);
-                    values[..length].chunks(GROUP).for_each(|group| pack(group, width, out));
-                    length
-                }
-            };
+        let (groups, rest) = values.as_chunks::<GROUP>();
+        let taken = match groups.iter().take(MOST_GROUPS).take_while(|group| !is_run(group)).count()
+        {
+            0 if groups.is_empty() => {
+                out.push(1 << 1 | 1);
+                pack(
+                    &[std::array::from_fn(|at| rest.get(at).map_or(0, |&value| value))],
+                    width,
+                    out,
+                );
+                rest.len()
+            }
+            0 => {
+                let length = values.iter().take_while(|&&value| value == first).count();
+                run(first, length, width, out);
+                length
+            }
+            count => {
+                out.push((count << 1 | 1) as u8);
+                pack(&groups[..count], width, out);
+                count * GROUP
+            }
+        };
         values = &values[taken..];
     }
 }
@@ -38,26 +46,26 @@ pub(super) fn run(value: u32, length: usize, width: usize, out: &mut Vec<u8>) {
     out.extend_from_slice(&value.to_le_bytes()[..width.div_ceil(8)]);
 }
 
-/// Eight values, padded with zeros, take `width` bytes, from the lowest bit up.
+/// Each group takes `width` bytes, from the lowest bit up.
 #[inline]
-fn pack(group: &[u32], width: usize, out: &mut Vec<u8>) {
-    let end = out.len() + width;
-    if width <= 16 {
-        let half = |four: &[u32]| {
-            four.iter().rev().fold(0u64, |bits, &value| bits << width | u64::from(value))
-        };
-        let (low, high) = group.split_at(group.len().min(4));
-        out.extend_from_slice(
-            &(u128::from(half(low)) | u128::from(half(high)) << (4 * width)).to_le_bytes(),
-        );
-    } else {
-        let (mut bits, mut held) = (0u64, 0);
-        for &value in group {
-            (bits, held) = (bits | u64::from(value) << held, held + width);
-            out.extend_from_slice(&bits.to_le_bytes()[..held / 8]);
-            (bits, held) = (bits >> (held / 8 * 8), held % 8);
+fn pack(groups: &[[u32; GROUP]], width: usize, out: &mut Vec<u8>) {
+    let (start, length) = (out.len(), groups.len() * width);
+    // Each write spills zeros over where the next one goes.
+    out.resize(start + length + size_of::<u128>(), 0);
+    let packed = &mut out[start..];
+    let four = |values: &[u32]| {
+        values.iter().rev().fold(0u64, |bits, &value| bits << width | u64::from(value))
+    };
+    for (group, at) in groups.iter().zip((0..).step_by(width)) {
+        if width <= 16 {
+            let bits = u128::from(four(&group[..4])) | u128::from(four(&group[4..])) << (4 * width);
+            packed[at..at + 16].copy_from_slice(&bits.to_le_bytes());
+        } else {
+            for (&value, bit) in group.iter().zip((at * 8..).step_by(width)) {
+                let bits = u64::from(packed[bit / 8]) | u64::from(value) << (bit % 8);
+                packed[bit / 8..][..8].copy_from_slice(&bits.to_le_bytes());
+            }
         }
-        out.push(bits as u8);
     }
-    out.resize(end, 0);
+    out.truncate(start + length);
 }

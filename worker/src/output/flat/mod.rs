@@ -2,18 +2,19 @@
 //!
 //! It writes the pages, statistics and indexes that the library's writer would. That one copies,
 //! hashes and compares every value on its own, which was half of a dump's time. Here bounds are
-//! found once a page, from the dictionary where there is one.
+//! found in bulk: of numbers once a batch, and of texts once a page, from the dictionary if there is one.
 
 mod bounds;
 mod chunk;
 mod dictionary;
 mod hybrid;
+mod shortcuts;
 #[cfg(test)]
 mod tests;
 
 use arrow_array::cast::AsArray;
-use arrow_array::types::Int16Type;
-use arrow_array::{Array, ArrayRef};
+use arrow_array::types::ByteArrayType;
+use arrow_array::{Array, ArrayRef, GenericByteArray};
 use arrow_buffer::{ArrowNativeType, NullBuffer, ScalarBuffer};
 use arrow_schema::DataType;
 use parquet::basic::{Compression, Encoding, Type};
@@ -24,6 +25,7 @@ use bounds::Bounds;
 pub(super) use chunk::FlatChunk;
 use chunk::{ChunkWriter, DataPage};
 use dictionary::Dictionary;
+use shortcuts::{CloseNumbers, ShortTexts};
 
 /// The library's own limits.
 const PAGE_ROWS: usize = 20_000;
@@ -35,12 +37,16 @@ pub(super) struct FlatWriter {
     chunk: ChunkWriter,
     /// Until it is full. Pages are plain from then on.
     dictionary: Option<Dictionary>,
+    close_numbers: CloseNumbers,
+    short_texts: ShortTexts,
     /// The page in hand: its values as keys or else plain, and how many rows they stand for.
     keys: Vec<u32>,
     plain: Vec<u8>,
     rows: usize,
     /// 1 for a value and 0 for NULL. It stops at the last batch that had a NULL.
     levels: Vec<u32>,
+    /// Of its numbers.
+    bounds: Option<Bounds>,
 }
 
 impl FlatWriter {
@@ -61,10 +67,13 @@ impl FlatWriter {
             physical: column.physical_type(),
             chunk: ChunkWriter::new(column, *data_type == Utf8),
             dictionary: with_dictionary.then(Dictionary::default),
+            close_numbers: CloseNumbers::default(),
+            short_texts: ShortTexts::default(),
             keys: Vec::new(),
             plain: Vec::new(),
             rows: 0,
             levels: Vec::new(),
+            bounds: None,
         })
     }
 
@@ -94,56 +103,74 @@ impl FlatWriter {
         }
         self.rows += array.len();
         match (array.data_type(), self.physical) {
-            (DataType::Utf8, _) => {
-                let texts = array.as_string::<i32>();
-                self.values::<true, _>(array.len(), nulls, |row| texts.value(row).as_bytes());
-            }
-            (DataType::Binary, _) => {
-                let binaries = array.as_binary::<i32>();
-                self.values::<true, _>(array.len(), nulls, |row| binaries.value(row));
-            }
-            (DataType::Int16, _) => {
-                self.numbers(array.as_primitive::<Int16Type>().values(), nulls, |n| {
-                    i32::from(n).to_le_bytes()
-                })
-            }
-            (DataType::Decimal64(..), Type::INT32) => {
-                self.numbers(&natives(array), nulls, |n: i64| (n as i32).to_le_bytes())
-            }
-            (_, Type::INT32) => self.numbers(&natives(array), nulls, i32::to_le_bytes),
-            _ => self.numbers(&natives(array), nulls, i64::to_le_bytes),
+            (DataType::Utf8, _) => self.texts(array.as_string(), nulls),
+            (DataType::Binary, _) => self.texts(array.as_binary(), nulls),
+            (DataType::Int16, _) => self.numbers::<i16, 4>(array, nulls),
+            (DataType::Decimal64(..), Type::INT32) => self.numbers::<i64, 4>(array, nulls),
+            (_, Type::INT32) => self.numbers::<i32, 4>(array, nulls),
+            _ => self.numbers::<i64, 8>(array, nulls),
         }
     }
 
-    fn numbers<T: Copy, const N: usize>(
+    /// The array stores each number as a `T`, and a page in `N` bytes.
+    fn numbers<T: ArrowNativeType + Ord + Into<i64>, const N: usize>(
         &mut self,
-        numbers: &[T],
+        array: &ArrayRef,
         nulls: Option<&NullBuffer>,
-        bytes: impl Fn(T) -> [u8; N],
     ) {
-        self.values::<false, _>(numbers.len(), nulls, |row| bytes(numbers[row]));
+        let data = array.to_data();
+        let mut numbers =
+            ScalarBuffer::<T>::new(data.buffers()[0].clone(), data.offset(), data.len());
+        if let Some(nulls) = nulls {
+            numbers = nulls.valid_indices().map(|row| numbers[row]).collect();
+        }
+        let Some((least, greatest)) = bounds::ends(numbers.iter().copied()) else { return };
+        let (least, greatest) = (least.into(), greatest.into());
+        let bounds = match N {
+            4 => Bounds::Int32(least as i32, greatest as i32),
+            _ => Bounds::Int64(least, greatest),
+        };
+        self.bounds = self.bounds.take().into_iter().chain([bounds]).reduce(Bounds::union);
+        let bytes = |number: i64| std::array::from_fn::<_, N, _>(|at| number.to_le_bytes()[at]);
+        let numbers = numbers.iter().map(|&number| number.into());
+        match &mut self.dictionary {
+            Some(dictionary) => {
+                let find = |number| dictionary.key::<false>(&bytes(number));
+                self.close_numbers.keys(numbers, (least, greatest), &mut self.keys, find);
+            }
+            None => self.plain.extend(numbers.flat_map(bytes)),
+        }
     }
 
-    /// Values that are `COUNTED` have their length before them in a plain page.
-    fn values<const COUNTED: bool, V: AsRef<[u8]>>(
+    fn texts<T: ByteArrayType<Offset = i32>>(
         &mut self,
-        rows: usize,
+        array: &GenericByteArray<T>,
         nulls: Option<&NullBuffer>,
-        value: impl Fn(usize) -> V,
     ) {
+        let (data, offsets) = (array.value_data(), array.value_offsets());
+        let range = |ends: &[i32]| (ends[0] as usize, ends[1] as usize);
         match nulls {
-            None => self.extend::<COUNTED, V>((0..rows).map(value)),
-            Some(nulls) => self.extend::<COUNTED, V>(nulls.valid_indices().map(value)),
+            None => self.ranges(data, array.len(), offsets.windows(2).map(range)),
+            Some(nulls) => {
+                let texts = nulls.valid_indices().map(|row| range(&offsets[row..]));
+                self.ranges(data, array.len(), texts)
+            }
         }
     }
 
     #[inline]
-    fn extend<const COUNTED: bool, V: AsRef<[u8]>>(&mut self, values: impl Iterator<Item = V>) {
+    fn ranges(&mut self, data: &[u8], rows: usize, texts: impl Iterator<Item = (usize, usize)>) {
         match &mut self.dictionary {
-            Some(dictionary) => {
-                self.keys.extend(values.map(|value| dictionary.key::<COUNTED>(value.as_ref())))
+            Some(dictionary) if ShortTexts::pays(rows, dictionary.len()) => {
+                let find = |text: &[u8]| dictionary.key::<true>(text);
+                self.short_texts.keys(data, texts, &mut self.keys, find);
             }
-            None => values.for_each(|value| put_plain::<COUNTED>(value.as_ref(), &mut self.plain)),
+            Some(dictionary) => self
+                .keys
+                .extend(texts.map(|(start, end)| dictionary.key::<true>(&data[start..end]))),
+            None => {
+                texts.for_each(|(start, end)| put_plain::<true>(&data[start..end], &mut self.plain))
+            }
         }
     }
 
@@ -159,20 +186,24 @@ impl FlatWriter {
         }
         let length = body.len() as u32 - 4;
         body[..4].copy_from_slice(&length.to_le_bytes());
-        let (encoding, bounds) = match &self.dictionary {
+        let encoding = match &self.dictionary {
             Some(dictionary) => {
                 let width = dictionary.key_width();
                 body.push(width as u8);
                 hybrid::encode(&self.keys, width, &mut body);
-                (
-                    Encoding::RLE_DICTIONARY,
-                    Bounds::of(self.physical, &dictionary.plain_of(&self.keys)),
-                )
+                Encoding::RLE_DICTIONARY
             }
             None => {
                 body.extend_from_slice(&self.plain);
-                (Encoding::PLAIN, Bounds::of(self.physical, &self.plain))
+                Encoding::PLAIN
             }
+        };
+        let bounds = match (self.physical, &self.dictionary) {
+            (Type::BYTE_ARRAY, Some(dictionary)) => {
+                Bounds::of_texts(&dictionary.plain_of(&self.keys))
+            }
+            (Type::BYTE_ARRAY, None) => Bounds::of_texts(&self.plain),
+            _ => self.bounds.take(),
         };
         self.chunk.data_page(DataPage { body, encoding, rows: self.rows, nulls, bounds })?;
         self.keys.clear();
@@ -199,7 +230,11 @@ impl FlatWriter {
 
     pub(super) fn memory(&self) -> usize {
         let page = (self.keys.capacity() + self.levels.capacity()) * 4 + self.plain.capacity();
-        self.chunk.bytes() + page + self.dictionary.as_ref().map_or(0, Dictionary::memory)
+        let shortcuts = self.close_numbers.memory() + self.short_texts.memory();
+        self.chunk.bytes()
+            + page
+            + shortcuts
+            + self.dictionary.as_ref().map_or(0, Dictionary::memory)
     }
 
     pub(super) fn close(mut self) -> Result<FlatChunk> {
@@ -211,12 +246,7 @@ impl FlatWriter {
     }
 }
 
-/// The values of a primitive array of any type that is stored as `T`.
-fn natives<T: ArrowNativeType>(array: &ArrayRef) -> ScalarBuffer<T> {
-    let data = array.to_data();
-    ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
-}
-
+/// Values that are `COUNTED` have their length before them in a plain page.
 #[inline]
 fn put_plain<const COUNTED: bool>(value: &[u8], page: &mut Vec<u8>) {
     if COUNTED {
