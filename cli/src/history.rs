@@ -35,7 +35,8 @@ struct Listing<'a> {
     name: &'a str,
     /// The newest first.
     runs: Vec<Run<'a>>,
-    tables: Vec<TableHistory>,
+    /// Those that have versions.
+    datasets: Vec<TableHistory>,
 }
 
 #[derive(Serialize)]
@@ -107,7 +108,7 @@ pub(crate) fn history(arguments: &Arguments, display: &Display) -> Result<ExitCo
         display.say("");
         display.table(&version_lines(&tables));
     }
-    display.json(&Listing { name: &manifest.name, runs, tables });
+    display.json(&Listing { name: &manifest.name, runs, datasets: tables });
     Ok(ExitCode::SUCCESS)
 }
 

@@ -68,7 +68,7 @@ fn summary(step: &str, plan: &StepPlan) -> String {
         Action::Update => "a run would update the published version from".into(),
         Action::Resume => format!(
             "a run would resume, with {} finished, and publish",
-            counted(plan.rows_finished, "row")
+            counted(plan.rows_reusable, "row")
         ),
         Action::Skip => "up to date, so a run would leave".into(),
     };

@@ -1,6 +1,5 @@
 //! `lakelift query`.
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use lakelift_crds::report::Reason;
@@ -35,11 +34,9 @@ pub(crate) struct Arguments {
 
 pub(crate) fn query(arguments: Arguments, display: &Display) -> Result<ExitCode, Refusal> {
     let invalid = |fault: String| Reason::InvalidSpec.because(fault);
-    let Some((sql, paths @ [_, ..])) = arguments.words.split_last() else {
-        return Err(invalid("give a manifest, and then the SQL in quotes".into()).into());
-    };
+    let (files, sql) = Files::before_last(&arguments.words, "the SQL in quotes")?;
     let sql: Sql = sql.parse().map_err(invalid)?;
-    let manifest = Manifest::load(&Files { paths: paths.iter().map(PathBuf::from).collect() })?;
+    let manifest = Manifest::load(&files)?;
     let task = &manifest.tasks[0];
     let steps = manifest.tasks.iter().map(|task| task.name.as_str());
     let steps = steps.chain(task.files.iter().map(|files| files.name.as_str()));
@@ -75,7 +72,8 @@ pub(crate) fn query(arguments: Arguments, display: &Display) -> Result<ExitCode,
 fn show(result: &QueryResult, display: &Display) {
     let cell = |value: &Option<String>| value.as_deref().unwrap_or("NULL").replace('\n', "\\n");
     let rows = result.rows.iter().map(|row| row.iter().map(cell).collect());
-    let lines: Vec<Vec<_>> = std::iter::once(result.columns.clone()).chain(rows).collect();
+    let header = result.columns.iter().map(|column| column.name.clone()).collect();
+    let lines: Vec<Vec<_>> = std::iter::once(header).chain(rows).collect();
     display.table(&lines);
     let more = if result.truncated { ", and there are more; raise --limit" } else { "" };
     display.say(format!("({}{more})", counted(result.rows.len() as u64, "row")));

@@ -1,11 +1,12 @@
 //! `lakelift rollback`.
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use lakelift_crds::report::Reason;
 use lakelift_crds::sql::DatasetName;
 use lakelift_crds::{Moment, did_you_mean};
+use lakelift_worker::Rollback;
+use serde::Serialize;
 
 use crate::display::{Display, counted};
 use crate::failure::Refusal;
@@ -23,13 +24,19 @@ pub(crate) struct Arguments {
     to: Moment,
 }
 
+#[derive(Serialize)]
+struct Listing<'a> {
+    name: &'a str,
+    dataset: String,
+    #[serde(flatten)]
+    done: Rollback,
+}
+
 pub(crate) fn rollback(arguments: &Arguments, display: &Display) -> Result<ExitCode, Refusal> {
     let invalid = |fault: String| Reason::InvalidSpec.because(fault);
-    let Some((dataset, paths @ [_, ..])) = arguments.words.split_last() else {
-        return Err(invalid("give a manifest, and then the dataset".into()).into());
-    };
-    let dataset = DatasetName::from(dataset.as_str());
-    let manifest = Manifest::load(&Files { paths: paths.iter().map(PathBuf::from).collect() })?;
+    let (files, dataset) = Files::before_last(&arguments.words, "the dataset")?;
+    let dataset = DatasetName::from(dataset);
+    let manifest = Manifest::load(&files)?;
     let task = manifest.tasks.iter().find(|task| task.name == dataset.step()).ok_or_else(|| {
         let hint = did_you_mean(dataset.step(), manifest.tasks.iter().map(|task| &*task.name));
         invalid(format!("there is no step `{}`; {hint}", dataset.step()))
@@ -48,6 +55,6 @@ pub(crate) fn rollback(arguments: &Arguments, display: &Display) -> Result<ExitC
     ));
     done.cursor.iter().for_each(|cursor| display.say(format!("  its cursor is back at {cursor}")));
     display.say("  The step's next run reads on from there. To run it now: lakelift run --again");
-    display.json(&done);
+    display.json(&Listing { name: &manifest.name, dataset: dataset.to_string(), done });
     Ok(ExitCode::SUCCESS)
 }

@@ -102,6 +102,7 @@ pub struct ExecutorReport {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct DatasetReport {
+    /// As `nest` and `load` name it. For a load, the table that it filled.
     pub name: String,
     pub url: String,
     /// Whether it holds rows that a `nest` kept apart.

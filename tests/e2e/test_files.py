@@ -123,7 +123,7 @@ FAULTS = {
     "array": ("json", '{"v": 1}', '[{"v": 1}]', "one whole JSON object"),
     "cut parquet": ("parquet", parquet({"id": [1]}), parquet({"id": [1]})[:-3], "damaged"),
     "empty parquet": ("parquet", parquet({"id": [1]}), b"", "damaged"),
-    "other type": ("parquet", parquet({"id": [1]}), parquet({"id": ["1"]}), "`id` is Utf8 here"),
+    "other type": ("parquet", parquet({"id": [1]}), parquet({"id": ["1"]}), "`id` is string here"),
     "other field": (
         "parquet",
         parquet({"r": [{"a": 1}]}),

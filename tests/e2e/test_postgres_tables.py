@@ -43,7 +43,7 @@ def test_a_partitioned_table_is_one_dataset_with_each_row_once(db, project, gran
         "chunkRows": 400,
         "tables": [{"name": "*"}, {"name": "events", "where": "events.id > 0"}],
     }
-    assert rows_by_dataset(project) == {"events": 5000, "bare": 0}
+    assert rows_by_dataset(project) == {"raw.events": 5000, "raw.bare": 0}
     assert_same_events(db, project.lake)
 
 
@@ -54,12 +54,12 @@ def test_an_inherited_row_is_copied_once_and_never_left_out(db, project):
         CREATE SCHEMA zoo; CREATE TABLE zoo.lions () INHERITS (cats);
         INSERT INTO animals VALUES (1); INSERT INTO cats VALUES (2, 9), (3, 9);
         INSERT INTO zoo.lions VALUES (4, 1)""")
-    assert rows_by_dataset(project) == {"animals": 1, "cats": 2, "zoo.lions": 1}
+    assert rows_by_dataset(project) == {"raw.animals": 1, "raw.cats": 2, "raw.zoo.lions": 1}
     assert project.lake.duckdb("raw/zoo.lions") == [(4, 1)]
     project.dump["tables"] = [{"name": "animals"}]
-    assert rows_by_dataset(project) == {"animals": 4}
+    assert rows_by_dataset(project) == {"raw.animals": 4}
     project.dump["tables"].append({"name": "zoo.*", "skip": True})
-    assert rows_by_dataset(project) == {"animals": 3}
+    assert rows_by_dataset(project) == {"raw.animals": 3}
 
 
 @on("postgres")

@@ -275,7 +275,8 @@ def test_query_gives_exact_text_and_says_when_there_is_more(db, project):
     assert project.run().steps
     sql = "SELECT id, nullif(id, 1) * 0.50 AS half FROM raw.events ORDER BY id"
     rows = [["1", None], ["2", "1.00"]]
-    expected = {"columns": ["id", "half"], "rows": rows, "truncated": True}
+    columns = [{"name": "id", "type": "bigint"}, {"name": "half", "type": "decimal(23,2)"}]
+    expected = {"columns": columns, "rows": rows, "truncated": True}
     assert query(project, sql, "--limit=2").json == expected
 
 

@@ -25,7 +25,7 @@ def test_it_is_read_resumed_and_built_on(archive, tmp_path):
     history = project.run(command="history").json
     outcomes = [step["outcome"] for run in history["runs"] for step in run["steps"]]
     assert sorted(outcomes) == ["published"] * 7 + ["unfinished"]
-    assert [len(table["versions"]) for table in history["tables"]] == [2, 2]
+    assert [len(table["versions"]) for table in history["datasets"]] == [2, 2]
     assert project.run(command="report").code == 0
     assert answer("SELECT region FROM current.orders WHERE id = 1", "--as-of=0") == [["europe"]]
     assert answer("SELECT count(*), max(region) FROM merged") == [["20", "moved"]]

@@ -94,4 +94,4 @@ class Changes:
         """Oldest first."""
         ended = self.project.run("--limit=1000", command="history")
         assert ended.code == 0, ended.errors
-        return ended.json["tables"][0]["versions"][::-1]
+        return ended.json["datasets"][0]["versions"][::-1]

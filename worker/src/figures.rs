@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use lakelift_crds::report::{DatasetReport, Progress};
 use lakelift_crds::spec::Format;
 
+use crate::engine::name_of;
 use crate::ledger::{State, Unit, changes_folder};
 use crate::storage::Storage;
 
@@ -65,7 +66,8 @@ impl Given {
 
     pub(crate) fn datasets(&self, storage: &Storage, state: &State) -> Vec<DatasetReport> {
         let blank = |name: &String, folder: &str, set_aside| DatasetReport {
-            name: name.clone(),
+            // A load has no folder, and names its table.
+            name: if folder.is_empty() { name.clone() } else { name_of(folder, name).to_string() },
             url: storage.url(folder),
             set_aside,
             ..DatasetReport::default()

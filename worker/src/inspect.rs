@@ -22,7 +22,7 @@ use crate::{Context, Result, TableVerdict};
 pub struct StepPlan {
     pub action: Action,
     /// The rows in files that an unfinished run has left. They are kept if they still hold.
-    pub rows_finished: u64,
+    pub rows_reusable: u64,
     /// Those of a dump.
     pub tables: Vec<TablePlan>,
     /// For a `sql` or `nest` step whose inputs are published.
@@ -67,9 +67,9 @@ pub async fn plan(task: &Task, context: &Context) -> Result<StepPlan> {
         (_, Some(_)) => Action::Replace,
         (_, None) => Action::Create,
     };
-    let rows_finished = pending.map_or(0, |pending| totals(&pending.units).rows_read as u64);
+    let rows_reusable = pending.map_or(0, |pending| totals(&pending.units).rows_read as u64);
     let (tables, derived, load, catalog_tables) = Default::default();
-    let mut plan = StepPlan { action, rows_finished, tables, derived, load, catalog_tables };
+    let mut plan = StepPlan { action, rows_reusable, tables, derived, load, catalog_tables };
     match job {
         Some(Job::Dump(dump)) => plan.tables = dump.preview(&storage, &ledger).await?,
         Some(Job::Derive(derive)) => plan.derived = Some(derive.preview(&ledger).await?),

@@ -43,7 +43,7 @@ pub use inspect::{Action, StepPlan, plan, survey, verify};
 pub use load::LoadPlan;
 pub use meter::Meter;
 pub use secrets::{ConfigMap, Secret};
-pub use step::{check, run};
+pub use step::{check, check_storage, run};
 pub use verdict::{Cause, Difference, DifferenceKind, TableVerdict};
 
 use lakelift_crds::report::{Failure, Reason};

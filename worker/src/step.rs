@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use lakelift_crds::digest;
 use lakelift_crds::location::Store;
 use lakelift_crds::report::{DatasetReport, Outcome, Progress, Reason, StepReport};
-use lakelift_crds::task::{Task, Work};
+use lakelift_crds::task::{self, Task, Work};
 use tokio_util::sync::CancellationToken;
 
 use crate::apply::{Apply, Bases};
@@ -30,14 +30,19 @@ pub fn check(task: &Task, context: &Context) -> Result<()> {
         };
         is_here.then(|| Idl::load(thrift, context)).transpose()?;
     }
-    if let Store::Hdfs { .. } = task.storage.store {
+    Ok(())
+}
+
+/// As `check`, for the storage's options.
+pub fn check_storage(storage: &task::Storage, context: &Context) -> Result<()> {
+    if let Store::Hdfs { .. } = storage.store {
         return Ok(());
     }
-    let mut storage = task.storage.clone();
-    storage.secret = None;
-    match Storage::open(&storage, context) {
+    let mut open = storage.clone();
+    open.secret = None;
+    match Storage::open(&open, context) {
         // The client may want a setting that only the Secret has.
-        Err(failure) if task.storage.secret.is_none() || failure.message.contains("no option") => {
+        Err(failure) if storage.secret.is_none() || failure.message.contains("no option") => {
             Err(failure)
         }
         _ => Ok(()),

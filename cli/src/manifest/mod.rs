@@ -19,6 +19,7 @@ use crate::failure::Refusal;
 use document::Document;
 
 const API_VERSION: &str = "lakelift.dev/v1alpha1";
+const STORAGE: &str = "spec.storage";
 const KINDS: [&str; 2] = ["Migration", "Job"];
 
 #[derive(clap::Args, Default)]
@@ -26,6 +27,19 @@ pub(crate) struct Files {
     /// A Migration or a Job, and any Secrets and ConfigMaps that it names. `-` is standard input
     #[arg(value_name = "FILE", required = true)]
     pub(crate) paths: Vec<PathBuf>,
+}
+
+impl Files {
+    /// Splits off the last word, which `wanted` describes.
+    pub(crate) fn before_last<'a>(
+        words: &'a [String],
+        wanted: &str,
+    ) -> Result<(Self, &'a str), Failure> {
+        let Some((last, paths @ [_, ..])) = words.split_last() else {
+            return Err(Reason::InvalidSpec.because(format!("give a manifest, and then {wanted}")));
+        };
+        Ok((Self { paths: paths.iter().map(PathBuf::from).collect() }, last))
+    }
 }
 
 pub(crate) struct Manifest {
@@ -74,15 +88,15 @@ impl Manifest {
         crate::mounts::configure_kerberos(&config_maps)?;
         let secrets = secrets::from_documents(&documents)?;
         let manifest = Self { name, tasks, jobs, folder, config_maps, secrets };
+        let context = manifest.context(1, 0);
         for task in &manifest.tasks {
-            let context = manifest.context(1, task.resources.memory);
-            lakelift_worker::check(task, &context).map_err(|failure| -> Refusal {
-                match failure.message.strip_prefix("spec.storage: ") {
-                    Some(message) => document.fault("spec.storage", message).into(),
-                    None => {
-                        failure.reason.because(format!("step `{}`: {failure}", task.name)).into()
-                    }
-                }
+            lakelift_worker::check(task, &context).map_err(|failure| {
+                failure.reason.because(format!("step `{}`: {failure}", task.name))
+            })?;
+        }
+        if let Some(task) = manifest.tasks.first() {
+            lakelift_worker::check_storage(&task.storage, &context).map_err(|failure| {
+                document.fault(STORAGE, failure.message.trim_start_matches(&format!("{STORAGE}: ")))
             })?;
         }
         Ok(manifest)

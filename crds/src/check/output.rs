@@ -94,8 +94,12 @@ fn check_fit(output: &spec::Output, work: Option<&Work>, step: &str, problems: &
             problems.add(format!("{step}.output.{name}"), format!("it applies only with {needs}"));
         }
     }
+    if is_sequence && dump.is_some() {
+        let message = "a dump writes no SequenceFiles; add a sql step after it";
+        return problems.add(format!("{step}.output.format"), message);
+    }
     if is_sequence {
-        return check_sequence(output, dump.is_some(), step, problems);
+        return check_sequence(output, step, problems);
     }
     if merges && !is_table {
         let message = format!("plain Parquet has no commits, so it takes no merge; set {tables}");
@@ -111,10 +115,9 @@ fn check_fit(output: &spec::Output, work: Option<&Work>, step: &str, problems: &
     }
 }
 
-fn check_sequence(output: &spec::Output, is_dump: bool, step: &str, problems: &mut Problems) {
+fn check_sequence(output: &spec::Output, step: &str, problems: &mut Problems) {
     let is_added_to = output.mode.is_some_and(|mode| mode != Mode::Replace);
     for (name, is_wrong, message) in [
-        ("format", is_dump, "a dump writes no SequenceFiles; add a sql step after it"),
         (
             "thrift",
             output.thrift.is_none(),

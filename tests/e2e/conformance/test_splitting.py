@@ -172,9 +172,9 @@ def test_patterns_filters_queries_and_excluded_columns(db, project):
     ]
     report = project.run().step
     assert {d["name"]: d["rows"] for d in report["datasets"]} == {
-        "events": 42,
-        "events_old": 100,
-        "tail": 30,
+        "raw.events": 42,
+        "raw.events_old": 100,
+        "raw.tail": 30,
     }
     assert project.lake.arrow("raw/events").column_names == ["id", "version"]
     assert project.lake.duckdb("raw/events", "SELECT count(DISTINCT id) FROM t") == [(42,)]

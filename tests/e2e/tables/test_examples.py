@@ -30,7 +30,7 @@ def test_change_rows_are_applied_a_customer_is_erased_and_a_load_is_undone(proje
     assert names_after("20260303-090005.csv", "U,2026-03-03 09:00:00.000000,3,back") == {1: "new"}
 
     assert names_after("20260304-090005.csv", "U,2026-03-04 09:00:00.000000,1,bad") == {1: "bad"}
-    [table] = project.run(command="history").json["tables"]
+    [table] = project.run(command="history").json["datasets"]
     good = table["versions"][1]["version"]
     assert project.run("customers", "--to", good, command="rollback").code == 0
     assert names_after("20260304-090005.csv", "I,2026-03-04 09:00:00.000000,4,mended") == {

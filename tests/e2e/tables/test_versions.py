@@ -62,6 +62,7 @@ def test_as_of_changes_since_and_rollback_agree_with_spark(project, kind, table_
         assert notes(table_spark.read(changes.table, **options)) == inserts
 
     back = project.run("raw", "--to", versions[1], command="rollback").json
+    assert (back["dataset"], back["restoredVersion"]) == ("raw", versions[1])
     assert by_id(table_spark.read(changes.table)) == states[1] and back["rows"] == len(states[1])
     assert by_id(table_spark.read_as_of(changes.table, versions[2])) == states[2]
     assert changes.versions()[-1]["operation"] == "RESTORE"

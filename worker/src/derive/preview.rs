@@ -1,7 +1,7 @@
 //! Plans and answers that are shown, and not published.
 
 use arrow_cast::display::{ArrayFormatter, FormatOptions};
-use arrow_schema::{FieldRef, Schema};
+use arrow_schema::FieldRef;
 use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::physical_plan::displayable;
 use futures::{StreamExt, TryStreamExt};
@@ -44,7 +44,7 @@ pub struct DerivedColumn {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct QueryResult {
-    pub columns: Vec<String>,
+    pub columns: Vec<DerivedColumn>,
     pub rows: Vec<Vec<Option<String>>>,
     /// Whether there are more rows.
     pub truncated: bool,
@@ -75,7 +75,7 @@ impl Derive<'_> {
                 None => (1, Some("it has no executors")),
             };
         Ok(DerivedPlan {
-            columns: columns(&schema)?,
+            columns: schema.fields().iter().map(DerivedColumn::of).collect(),
             query_plan: text.trim_end().into(),
             units,
             uncut_because,
@@ -83,12 +83,12 @@ impl Derive<'_> {
     }
 }
 
-fn columns(schema: &Schema) -> Result<Vec<DerivedColumn>> {
-    let column = |field: &FieldRef| {
-        let lake_type = shown_in_full(lake_field(field)?.data_type());
-        Ok(DerivedColumn { name: field.name().clone(), lake_type })
-    };
-    schema.fields().iter().map(column).collect()
+impl DerivedColumn {
+    fn of(field: &FieldRef) -> Self {
+        // A query may show what no step could publish.
+        let field = lake_field(field).unwrap_or_else(|_| field.clone());
+        Self { name: field.name().clone(), lake_type: shown_in_full(field.data_type()) }
+    }
 }
 
 /// Runs SQL over datasets, and keeps at most `most_rows` rows. `view` is of every Delta and Hudi table.
@@ -113,7 +113,7 @@ pub async fn query(
         let engine = Engine::new(&inputs, Budget::of(context, form))?;
         let plan = LogicalPlanBuilder::from(engine.query(sql).await?).limit(0, Some(most_rows + 1));
         let plan = engine.optimised(&plan.and_then(LogicalPlanBuilder::build).map_err(failure)?)?;
-        let columns = plan.schema().fields().iter().map(|field| field.name().clone()).collect();
+        let columns = plan.schema().fields().iter().map(DerivedColumn::of).collect();
         let streams = engine.run(&plan).await?.into_iter();
         let mut batches = lanes::mixed(streams.map(|rows| rows.map_err(failure).boxed()));
         let mut rows = Vec::new();

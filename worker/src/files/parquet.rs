@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::sync::Arc;
 
-use arrow_schema::Fields;
+use arrow_schema::{DataType, Fields};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
 use lakelift_crds::report::Failure;
@@ -20,7 +20,7 @@ use super::{Fault, Sample, Sink, blocks, field, may_lack, unreadable};
 use crate::engine::sizes;
 use crate::output::{StoredFile, with_types};
 use crate::storage::{CONCURRENCY, Storage};
-use crate::table::schema::widens;
+use crate::table::schema::{shown_in_full, widens};
 use crate::{Result, internal};
 
 /// Takes the columns from the first file. The large files are checked against them here, because
@@ -78,9 +78,6 @@ fn damaged(error: impl std::fmt::Display) -> Fault {
 
 /// An incremental entry's older files may lack columns, or have narrower ones.
 fn agree(own: &Fields, all: &Fields, spec: &task::Files, known: &Fields) -> Result<(), Fault> {
-    let show = |fields: &Fields, name: &str| {
-        fields.find(name).map_or("missing".into(), |(_, field)| field.data_type().to_string())
-    };
     let differs = |name: &&String| match (own.find(name), all.find(name)) {
         (None, Some(_)) => !may_lack(spec, known, name),
         (Some((_, own)), Some((_, last)))
@@ -94,22 +91,29 @@ fn agree(own: &Fields, all: &Fields, spec: &task::Files, known: &Fields) -> Resu
         }
         _ => true,
     };
-    match own.iter().chain(all).map(|field| field.name()).find(differs) {
-        Some(name) => Err(format!(
-            "column `{name}` is {} here, and {} in the {} file. Read them as two datasets, and join those with UNION ALL",
-            show(own, name),
-            show(all, name),
-            super::leading(spec)
-        )),
-        None => Ok(()),
-    }
+    let Some(name) = own.iter().chain(all).map(|field| field.name()).find(differs) else {
+        return Ok(());
+    };
+    let types = |show: fn(&DataType) -> String| {
+        [own, all]
+            .map(|fields| fields.find(name).map_or("missing".into(), |own| show(own.1.data_type())))
+    };
+    // The manifest's names do not tell a time's unit, for one.
+    let [here, there] = match types(shown_in_full) {
+        [here, there] if here == there => types(DataType::to_string),
+        unlike => unlike,
+    };
+    Err(format!(
+        "column `{name}` is {here} here, and {there} in the {} file. Read them as two datasets, and join those with UNION ALL",
+        super::leading(spec)
+    ))
 }
 
 /// The names in a type's records. Those of a list's items differ from writer to writer.
 fn names(data_type: &arrow_schema::DataType) -> Vec<&str> {
     match data_type {
-        arrow_schema::DataType::List(item) => names(item.data_type()),
-        arrow_schema::DataType::Struct(fields) => fields
+        DataType::List(item) => names(item.data_type()),
+        DataType::Struct(fields) => fields
             .iter()
             .flat_map(|own| names(own.data_type()).into_iter().chain([own.name().as_str()]))
             .collect(),

@@ -20,6 +20,7 @@ use super::{Closing, Encoder, Format, GROUP_ROWS};
 use crate::ledger::{Names, PartitionColumn, Unit};
 use crate::sequence::{self, Idl};
 use crate::storage::{Storage, Uploader};
+use crate::table::schema::shown;
 use crate::{Result, internal};
 
 /// What all the datasets of a step share.
@@ -234,8 +235,8 @@ fn partition_column(field: &FieldRef) -> Result<PartitionColumn> {
         DataType::Date32 => ValueType::Date,
         other => {
             return Err(Reason::QueryFailed.because(format!(
-                "output.partitionBy: column `{}` is of type {other}. Cast it to text, an integer or a date",
-                field.name()
+                "output.partitionBy: column `{}` is of type {}. Cast it to text, an integer or a date",
+                field.name(), shown(other)
             )));
         }
     };

@@ -15,6 +15,7 @@ use crate::derive::{Derive, Destination};
 use crate::engine::{Engine, column, ordering};
 use crate::output::{DatasetWriter, Target};
 use crate::storage::folder_name;
+use crate::table::schema::shown;
 
 pub(in crate::derive) struct Family {
     /// The parent and then the children.
@@ -110,6 +111,7 @@ impl Derive<'_> {
             for ((common, name), &place) in types.iter_mut().zip(&nest.key).zip(&key) {
                 let own = schema.field(place).data_type();
                 *common = common_type(common, own).ok_or_else(|| {
+                    let (common, own) = (shown(common), shown(own));
                     wrong("nest.key", &format!("`{name}` is of type {common}, and a child's key of type {own}. Cast one in a sql step, and floats to decimals"))
                 })?;
             }
