@@ -9,6 +9,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -82,12 +83,14 @@ def race(ours: Contestant, peers: list[Contestant], folder: Path, options: Names
         for contestant in contestants:
             if number < contestant.most_rounds:
                 contestant.run(folder)
-    print(
-        f"| | Seconds | Peak MiB | Output MB | {ours.name}'s time as a share (range) |\n|---|---|---|---|---|"
-    )
+    header = ["Seconds", "Peak MiB", "Output MB", f"{ours.name}'s time as a share (range)"]
+    rows = []
     for other in contestants:
         ratios = [a / b for a, b in zip(ours.seconds, other.seconds, strict=False)]
         ratio = f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
-        size = f"{other.output_bytes / 1e6:.0f}" if other.output_bytes else ""
+        size = f"{other.output_bytes / 1e6:.0f}" if other.output_bytes >= 1e6 else ""
         cells = [f"{statistics.median(other.seconds):.2f}", f"{other.peak_mib:.0f}", size]
-        print(f"| {other.name} | {' | '.join(cells)} | {'' if other is ours else ratio} |")
+        rows.append([other.name, *cells, "" if other is ours else ratio])
+    filled = [any(column) for column in zip(*rows, strict=True)]
+    for row in [["", *header], ["---"] * len(filled), *rows]:
+        print(f"| {' | '.join(compress(row, filled))} |")

@@ -14,6 +14,8 @@ from harness.tpch import Tpch
 from .contestants import lakelift_step, options
 from .measure import Check, Contestant
 
+# Seconds, the peak of the largest process, and the executors that did work.
+Figures = tuple[float, float, int]
 MEMORY_MIB = 512
 # A row of `events` or `users` is 112 bytes of values, and a line of `seen` 97.
 ROWS = 20_000_000
@@ -85,33 +87,39 @@ def main() -> None:
     arguments = options(__doc__, "")
     chosen = tuple(arguments.only.split(","))
 
-    def measure(name: str, step: dict[str, Any], files: list[dict[str, Any]], check: Check) -> None:
+    def measure(step: dict[str, Any], files: list[dict[str, Any]], check: Check) -> Figures:
         step = step | {"executors": {"memory": f"{MEMORY_MIB}Mi"}}
         command = [*lakelift_step(step, files, folder), f"--executors={arguments.executors}"]
-        ours = Contestant(name, [command], check)
+        ours = Contestant("Lakelift", [command], check)
         ours.run(folder / "output")
         [record] = (folder / "output/_lakelift/runs/out").iterdir()
-        workers = sum(
-            own["units"] > 0 for own in json.loads(record.read_text()).get("executors", [])
-        )
-        over = "" if ours.largest_mib < MEMORY_MIB else ", over the limit"
-        print(
-            f"| {name} | {ours.seconds[0]:.2f} | {ours.largest_mib:.0f}{over} | {workers} |",
-            flush=True,
-        )
+        workers = json.loads(record.read_text()).get("executors", [])
+        return ours.seconds[0], ours.largest_mib, sum(own["units"] > 0 for own in workers)
 
-    print("| | Seconds | Peak MiB of any process | Executors at work |\n|---|---|---|---|")
+    def show(name: str, runs: list[Figures]) -> None:
+        cells = [
+            " to ".join(dict.fromkeys(f"{end(figures):.{places}f}" for end in (min, max)))
+            for figures, places in zip(zip(*runs, strict=True), [1, 0, 0], strict=True)
+        ]
+        cells[1] += ", over the limit" if any(run[1] >= MEMORY_MIB for run in runs) else ""
+        print(f"| {name} | {' | '.join(cells[: len(header)])} |", flush=True)
+
+    header = ["Seconds", "Peak MiB", *(["Executors at work"] if arguments.executors else [])]
+    print(f"| | {' | '.join(header)} |")
+    print("|" + "---|" * (1 + len(header)))
     with scratch_folder() as folder:
         if "TPC-H".startswith(chosen):
-            data = Tpch(folder, 1)
-            for number, sql in data.queries.items():
-                # Files so small that even the smaller tables are worth sharing out.
-                query = {"sql": sql, "output": {"targetFileSize": "32Mi"}}
-                measure(f"TPC-H {number}", query, data.files, partial(answers, data, number))
-        cases = {name: step for name, step in CASES.items() if name.startswith(chosen)}
+            # Files so small that even the smaller tables are worth sharing out.
+            data, output = Tpch(folder, 1), {"output": {"targetFileSize": "32Mi"}}
+            runs = [
+                measure({"sql": sql} | output, data.files, partial(answers, data, number))
+                for number, sql in data.queries.items()
+            ]
+            show(f"Each of the {len(runs)} TPC-H queries at scale 1", runs)
+        cases = {name: step for name, step in CASES.items() if name.strip("`").startswith(chosen)}
         files = generate(folder) if cases else []
         for name, step in cases.items():
-            measure(name, step, files, partial(equals_duckdb, step["sql"]))
+            show(name, [measure(step, files, partial(equals_duckdb, step["sql"]))])
 
 
 if __name__ == "__main__":

@@ -60,21 +60,29 @@ def checker(folder: Path) -> Check:
     """Compares a count and a hash of the parents, and of each child's rows with their places."""
 
     def digest(rows: str) -> Any:
-        return duckdb.execute(f"SELECT count(*), sum(hash(*COLUMNS(*))) FROM ({rows})").fetchall()
+        # A connection of its own gives its memory back before the next run.
+        with duckdb.connect(config={"temp_directory": str(folder / "spilled")}) as connection:
+            return connection.sql(
+                f"SELECT count(*), sum(hash(*COLUMNS(*))) FROM ({rows})"
+            ).fetchall()
 
+    def rows(name: str, source: str, place: str) -> str:
+        order, rest = (", ".join(columns) for columns in CHILDREN[name])
+        hashed = f"SELECT * EXCLUDE ({rest}), hash({rest}) AS rest FROM {source}"
+        return f"SELECT key_seq, {order}, rest, {place.format(order)} FROM ({hashed})"
+
+    ranked = "row_number() OVER (PARTITION BY key_seq ORDER BY {})"
     expected = [digest(f"FROM '{folder}/process.parquet'")] + [
-        digest(f"""SELECT *, row_number() OVER (PARTITION BY key_seq ORDER BY {", ".join(order)})
-            FROM '{folder}/{name}.parquet'""")
-        for name, (order, _) in CHILDREN.items()
+        digest(rows(name, f"'{folder}/{name}.parquet'", ranked)) for name in CHILDREN
     ]
 
     def check(output: Path) -> None:
         records = f"read_parquet({[str(file) for file in files_in(output)]})"
-        found = [digest(f"SELECT key_seq, sha, name FROM {records}")] + [
-            digest(f"""SELECT key_seq, unnest({name}, recursive := true),
-                generate_subscripts({name}, 1) FROM {records}""")
-            for name in CHILDREN
-        ]
+        found = [digest(f"SELECT key_seq, sha, name FROM {records}")]
+        for name in CHILDREN:
+            flat = f"""(SELECT key_seq, unnest({name}, recursive := true),
+                generate_subscripts({name}, 1) AS place FROM {records})"""
+            found.append(digest(rows(name, flat, "place")))
         assert found == expected, f"{output} is wrong"
 
     return check
@@ -98,8 +106,9 @@ def main() -> None:
     with scratch_folder() as folder:
         files, check = generate(folder, arguments.scale), checker(folder)
         ours = Contestant("Lakelift", [lakelift_step(STEP, files, folder)], check)
-        ours.run(folder / "output")
-        read_in_spark(folder / "output/out", arguments.scale)
+        if "Spark" in arguments.only:
+            ours.run(folder / "output")
+            read_in_spark(folder / "output/out", arguments.scale)
         in_duckdb = peer_query(f"'{folder}/{{}}.parquet'", "list_sort(list(struct_pack({})))", "[]")
         in_spark = peer_query(
             f"parquet.`{folder}/{{}}.parquet`", "sort_array(collect_list(struct({})))", "array()"

@@ -5,6 +5,7 @@ and is what `tests/bench/run ARGUMENTS` prints."""
 
 import html
 import re
+import shlex
 import subprocess
 import sys
 
@@ -57,7 +58,7 @@ def main() -> None:
     if not chosen:
         sys.exit("The manual has no such benchmark. It has: " + "; ".join(listed))
     for arguments in chosen:
-        command = [PROJECT / "tests/bench/run", *arguments.split()]
+        command = [PROJECT / "tests/bench/run", *shlex.split(arguments)]
         table = subprocess.run(
             command, check=True, stdout=subprocess.PIPE, text=True
         ).stdout.strip()
