@@ -58,7 +58,7 @@ def main() -> None:
     if not chosen:
         sys.exit("The manual has no such benchmark. It has: " + "; ".join(listed))
     for arguments in chosen:
-        command = [PROJECT / "tests/bench/run", *shlex.split(arguments)]
+        command = [str(PROJECT / "tests/bench/run"), *shlex.split(arguments)]
         table = subprocess.run(
             command, check=True, stdout=subprocess.PIPE, text=True
         ).stdout.strip()
