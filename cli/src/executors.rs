@@ -57,9 +57,8 @@ fn unstarted(cause: impl std::fmt::Display) -> Failure {
 
 impl Launcher {
     pub(crate) fn new(spec: JobSpec, context: &Context, count: usize) -> Result<Self, Failure> {
-        let authority = Authority::new(&Authority::random_secret().map_err(unstarted)?);
         let credentials =
-            authority.credentials(&spec.step.name, SystemTime::now()).map_err(unstarted)?;
+            Authority::for_one_run(&spec.step.name, SystemTime::now()).map_err(unstarted)?;
         let pairs = |secret: &Secret| {
             secret.iter().map(|(key, value)| (key.into(), value.into())).collect()
         };

@@ -35,6 +35,15 @@ impl Authority {
 
     /// The same all through a period. From one to the next, only the certificate changes.
     pub fn credentials(&self, job: &str, now: SystemTime) -> Result<Credentials, Error> {
+        self.issue(job, now, 3 * PERIOD)
+    }
+
+    /// For processes that nothing renews. The keys are new, and are gone when those end.
+    pub fn for_one_run(job: &str, now: SystemTime) -> Result<Credentials, Error> {
+        Self::new(&Self::random_secret()?).issue(job, now, Duration::from_hours(24 * 365))
+    }
+
+    fn issue(&self, job: &str, now: SystemTime, lifetime: Duration) -> Result<Credentials, Error> {
         let mut own = CertificateParams::default();
         own.distinguished_name.push(DnType::CommonName, format!("Lakelift Job {job}"));
         own.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
@@ -48,7 +57,7 @@ impl Authority {
         member.distinguished_name.push(DnType::CommonName, NAME);
         // A node's clock may be behind.
         (member.not_before, member.not_after) =
-            (start - Duration::from_hours(1), start + 3 * PERIOD);
+            (start - Duration::from_hours(1), start + lifetime);
         member.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         let key = self.key("member", job)?;

@@ -132,6 +132,17 @@ mod tests {
         assert!(refusal.contains("UnknownIssuer"), "{refusal}");
     }
 
+    #[tokio::test]
+    async fn the_credentials_of_a_local_run_still_hold_after_a_month() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (address, start) =
+            (listener.local_addr().unwrap(), SystemTime::now() - Duration::from_hours(24 * 31));
+        let identity = Identity::Given(Authority::for_one_run("ours", start).unwrap());
+        let standing = |_| Standing { progress: Progress::default(), rows_per_second: 5, needs: Needs::default() };
+        tokio::spawn(serve(listener, identity.clone(), standing));
+        assert_eq!(poll(address, &identity, Vec::new()).await.unwrap().rows_per_second, 5);
+    }
+
     #[test]
     fn a_renewal_changes_only_the_certificate() {
         let (old, new) = (credentials("ours", 8), credentials("ours", 0));

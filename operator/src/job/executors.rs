@@ -21,6 +21,7 @@ pub(super) const CONTAINER: &str = "executor";
 const ROLE_LABEL: &str = "app.kubernetes.io/component";
 /// Time to finish the work in hand, within the two minutes that a spot node is given.
 const DRAIN_SECONDS: i64 = 110;
+const SHORTEST_LIFE: SignedDuration = SignedDuration::from_secs(10);
 
 /// Those that run, including any that are draining.
 pub(super) fn members(executors: &[Pod]) -> Vec<Member> {
@@ -43,7 +44,8 @@ pub(super) fn tend(
     let Observed { executors, needs, .. } = observed;
     let is_dismissed = |pod: &Pod| pod.uid().is_some_and(|uid| needs.dismissed.contains(&uid));
     let (mut unwanted, mut kept): (Vec<_>, Vec<_>) = (executors.iter()).partition(|pod| {
-        has_ended(pod) || is_dismissed(pod) || pod.metadata.deletion_timestamp.is_some()
+        let is_over = has_ended(pod) && !has_just_failed(pod, observed);
+        is_over || is_dismissed(pod) || pod.metadata.deletion_timestamp.is_some()
     });
     let wanted = needs.wanted.min(task.resources.max_instances);
     // The driver has never heard of those that have yet to start, so it cannot dismiss them.
@@ -60,6 +62,14 @@ pub(super) fn tend(
         Chore::StartPod(pod.into())
     });
     to_delete(unwanted).into_iter().map(Chore::EndPod).chain(new).collect()
+}
+
+/// Such a pod keeps its place for a while, so that one which cannot start is not made again and again.
+fn has_just_failed(pod: &Pod, observed: &Observed) -> bool {
+    let is_recent = |made: Time| observed.now.duration_since(made.0) < SHORTEST_LIFE;
+    phase(pod) == "Failed"
+        && !judge::was_killed_for_memory(pod)
+        && pod.creation_timestamp().is_some_and(is_recent)
 }
 
 /// Made from the driver's template, so that it has the driver's image even after an upgrade.

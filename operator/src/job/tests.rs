@@ -191,6 +191,19 @@ fn executors_come_and_go_as_the_driver_says_and_all_go_at_the_end() {
 }
 
 #[test]
+fn an_executor_that_fails_at_once_is_replaced_only_after_a_pause() {
+    let mut scene = Scene::with_executors().pod("Running", json!({}));
+    scene.observed.needs.wanted = 1;
+    scene.step();
+    let pod = &mut scene.observed.executors[0];
+    pod.metadata.creation_timestamp = from_value(json!(scene.observed.now)).unwrap();
+    pod.status = from_value(json!({"phase": "Failed"})).unwrap();
+    assert!(scene.step().is_empty());
+    scene.observed.now += SignedDuration::from_secs(10);
+    assert_eq!(scene.step(), ["end 0", r#"start 1 "8Gi""#]);
+}
+
+#[test]
 fn an_executor_killed_for_memory_comes_back_larger_up_to_the_limit() {
     let mut scene = Scene::with_executors().pod("Running", json!({}));
     scene.observed.needs.wanted = 1;

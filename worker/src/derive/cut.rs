@@ -90,7 +90,7 @@ impl Derive<'_> {
         executors: usize,
     ) -> Sharing {
         let bytes = match planned {
-            Planned::Sql(plan, _) => engine.scanned_bytes(plan),
+            Planned::Sql { plan, .. } => engine.scanned_bytes(plan),
             Planned::Nest(_, family) => family.bytes().sum(),
         };
         // A unit's rows make a few files, so that its last and smaller one matters little.
@@ -101,13 +101,13 @@ impl Derive<'_> {
             Planned::Nest(_, family) => {
                 Sharing::Cut { units, inputs: family.bytes().map(Some).collect() }
             }
-            Planned::Sql(..) if by_size < LEAST_UNITS => {
+            Planned::Sql { .. } if by_size < LEAST_UNITS => {
                 Sharing::Whole { bytes, why: "it is short" }
             }
-            Planned::Sql(_, true) => {
+            Planned::Sql { reads_clock: true, .. } => {
                 Sharing::Whole { bytes, why: "each unit would read the clock anew" }
             }
-            Planned::Sql(plan, _) => match engine.cut(plan, units) {
+            Planned::Sql { plan, .. } => match engine.cut(plan, units) {
                 Ok(leaves) => {
                     let dealt = |leaf: &Leaf| leaf.key.map(|_| engine.scanned_bytes(&leaf.plan));
                     Sharing::Cut { units, inputs: leaves.iter().map(dealt).collect() }
@@ -133,6 +133,6 @@ pub(super) fn fingerprint(
             .collect()
     };
     let leaves: Vec<_> =
-        if let Planned::Sql(plan, _) = planned { of_query(plan) } else { Vec::new() };
+        if let Planned::Sql { plan, .. } = planned { of_query(plan) } else { Vec::new() };
     lakelift_crds::digest(&(env!("CARGO_PKG_VERSION"), inputs, leaves))
 }

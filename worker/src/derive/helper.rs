@@ -199,7 +199,7 @@ impl Derive<'_> {
     /// The plan and its leaves are those that the driver cut, whatever the form that runs them.
     async fn leaves(&self, cut: &Cut) -> Result<(LogicalPlan, Vec<Leaf>)> {
         match self.planned(Form::Fast).await? {
-            (engine, Planned::Sql(plan, _)) => {
+            (engine, Planned::Sql { plan, .. }) => {
                 engine.cut(&plan, cut.units).map(|leaves| (plan, leaves)).map_err(internal)
             }
             _ => Err(internal("only a query has leaves")),
@@ -220,7 +220,7 @@ impl Derive<'_> {
                 let bounds = cut.bounds.as_deref().unwrap_or_default();
                 family.deal(input, share, bounds, &engine, &self.context.meter).await?
             }
-            (engine, Planned::Sql(..)) => {
+            (engine, Planned::Sql { .. }) => {
                 let Leaf { plan, key, .. } = self.leaves(cut).await?.1.swap_remove(input);
                 let key = key.ok_or_else(|| internal("an input has no key"))?;
                 let route = by_hash(vec![Arc::new(Column::new("key", key))], cut.buckets(), SEED);
@@ -260,7 +260,7 @@ impl Derive<'_> {
                 }
                 self.nest(nest, family, ranges, destination, &engine).await
             }
-            (engine, Planned::Sql(..)) => {
+            (engine, Planned::Sql { .. }) => {
                 let (mut plan, leaves) = self.leaves(cut).await?;
                 for (input, leaf) in leaves.into_iter().enumerate() {
                     let rows = match leaf.key {

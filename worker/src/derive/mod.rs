@@ -38,15 +38,19 @@ pub(crate) struct Derive<'a> {
 
 /// A step, checked against its inputs.
 enum Planned<'a> {
-    /// Optimised, and whether the time of planning went into it.
-    Sql(LogicalPlan, bool),
+    Sql {
+        /// Optimised.
+        plan: LogicalPlan,
+        /// Whether the time of planning went into it.
+        reads_clock: bool,
+    },
     Nest(&'a Nest, Family),
 }
 
 impl Planned<'_> {
     fn schema(&self) -> SchemaRef {
         match self {
-            Self::Sql(plan, _) => plan.schema().inner().clone(),
+            Self::Sql { plan, .. } => plan.schema().inner().clone(),
             Self::Nest(_, family) => family.schema.clone(),
         }
     }
@@ -90,7 +94,7 @@ impl<'a> Derive<'a> {
     }
 
     pub(crate) async fn reads_clock(&self) -> Result<bool> {
-        Ok(matches!(self.planned(Form::Fast).await?.1, Planned::Sql(_, true)))
+        Ok(matches!(self.planned(Form::Fast).await?.1, Planned::Sql { reads_clock: true, .. }))
     }
 
     /// Returns when the ledger's finished units hold the whole result.
@@ -118,8 +122,9 @@ impl<'a> Derive<'a> {
             };
             ledger.sweep_buckets(&Default::default()).await;
             for writer in writers {
-                let all = [ledger.state.pending_units(), &units].concat();
-                units.extend(writer.close_empty(&all).await?);
+                if !ledger.state.pending_units().iter().chain(&units).any(|unit| writer.has_file_in(unit)) {
+                    units.push(writer.close_empty().await?);
+                }
             }
             Ok(units)
         };
@@ -132,7 +137,7 @@ impl<'a> Derive<'a> {
         let planned = match self.derivation {
             Derivation::Sql(sql) => {
                 let plan = engine.query(sql).await?;
-                Planned::Sql(engine.optimised(&plan)?, reads_clock(&plan))
+                Planned::Sql { plan: engine.optimised(&plan)?, reads_clock: reads_clock(&plan) }
             }
             Derivation::Nest(nest) => Planned::Nest(nest, self.family(nest, &engine).await?),
         };
@@ -143,7 +148,7 @@ impl<'a> Derive<'a> {
     async fn in_form(&self, form: Form, destination: &Destination) -> Result<Vec<Unit>> {
         self.context.meter.update(|progress| progress.rows_read = 0);
         match self.planned(form).await? {
-            (engine, Planned::Sql(plan, _)) => {
+            (engine, Planned::Sql { plan, .. }) => {
                 Ok(vec![destination.clone().write(engine.run(&plan).await?, engine).await?])
             }
             (engine, Planned::Nest(nest, family)) => {

@@ -58,7 +58,7 @@ impl Derive<'_> {
         self.writers(&planned, &self.destination(ledger.names()))?;
         self.intents(ledger, &planned).await?;
         let (mut text, plans) = match &planned {
-            Planned::Sql(plan, _) => (String::new(), vec![plan]),
+            Planned::Sql { plan, .. } => (String::new(), vec![plan]),
             Planned::Nest(_, family) => (
                 format!("Nest: ranges={}\n", family.range_count(&engine)),
                 family.plans().collect(),

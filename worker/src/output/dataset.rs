@@ -159,12 +159,13 @@ impl DatasetWriter {
         Ok(Unit { files: try_join_all(self.closed).await?, ..self.unit })
     }
 
-    /// Unless the units have a file of this dataset, writes one with every column and no rows.
-    pub(crate) async fn close_empty(mut self, units: &[Unit]) -> Result<Option<Unit>> {
+    pub(crate) fn has_file_in(&self, unit: &Unit) -> bool {
+        unit.folder == self.layout.folder && !unit.files.is_empty()
+    }
+
+    /// Writes one file with every column and no rows.
+    pub(crate) async fn close_empty(mut self) -> Result<Unit> {
         let Layout { folder, fields, target, encoding, .. } = &*self.layout;
-        if units.iter().any(|unit| unit.folder == *folder && !unit.files.is_empty()) {
-            return Ok(None);
-        }
         let whole = Format::new(Arc::new(Schema::new(fields.clone())), target.compression)?;
         let file = match encoding {
             Encoding::Parquet(_) => {
@@ -174,7 +175,7 @@ impl DatasetWriter {
             Encoding::Sequence(_) => encoding.file(folder, target)?,
         };
         self.file = Some((folder.clone(), file));
-        self.close().await.map(Some)
+        self.close().await
     }
 
     pub(crate) fn set_aside(mut self) -> Self {
