@@ -56,8 +56,7 @@ impl Authority {
         let mut member = CertificateParams::new([NAME.into()])?;
         member.distinguished_name.push(DnType::CommonName, NAME);
         // A node's clock may be behind.
-        (member.not_before, member.not_after) =
-            (start - Duration::from_hours(1), start + lifetime);
+        (member.not_before, member.not_after) = (start - Duration::from_hours(1), start + lifetime);
         member.extended_key_usages =
             vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         let key = self.key("member", job)?;

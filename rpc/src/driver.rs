@@ -138,7 +138,11 @@ mod tests {
         let (address, start) =
             (listener.local_addr().unwrap(), SystemTime::now() - Duration::from_hours(24 * 31));
         let identity = Identity::Given(Authority::for_one_run("ours", start).unwrap());
-        let standing = |_| Standing { progress: Progress::default(), rows_per_second: 5, needs: Needs::default() };
+        let standing = |_| Standing {
+            progress: Progress::default(),
+            rows_per_second: 5,
+            needs: Needs::default(),
+        };
         tokio::spawn(serve(listener, identity.clone(), standing));
         assert_eq!(poll(address, &identity, Vec::new()).await.unwrap().rows_per_second, 5);
     }

@@ -122,7 +122,13 @@ impl<'a> Derive<'a> {
             };
             ledger.sweep_buckets(&Default::default()).await;
             for writer in writers {
-                if !ledger.state.pending_units().iter().chain(&units).any(|unit| writer.has_file_in(unit)) {
+                if !ledger
+                    .state
+                    .pending_units()
+                    .iter()
+                    .chain(&units)
+                    .any(|unit| writer.has_file_in(unit))
+                {
                     units.push(writer.close_empty().await?);
                 }
             }

@@ -1,20 +1,17 @@
 //! One Parquet file, streamed to storage a row group at a time.
 
-use std::io::{self, Write};
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parquet::errors::ParquetError;
 use parquet::file::writer::SerializedFileWriter;
 
+use super::blocks::Blocks;
 use super::{Format, RowGroup};
 use crate::ledger::DataFile;
 use crate::storage::{Upload, Uploaded};
 use crate::{Result, internal};
-
-const BLOCK: usize = 1 << 20;
 
 /// A file whose last parts are still on their way.
 pub(crate) type Closing = BoxFuture<'static, Result<DataFile>>;
@@ -50,14 +47,12 @@ impl ParquetFile {
             writer.close()
         };
         splice().map_err(internal)?;
-        self.upload.write(std::mem::take(&mut self.writer.inner_mut().full)).await
+        self.upload.write(self.writer.inner_mut().take_full()).await
     }
 
     pub(crate) async fn close(mut self) -> Result<Closing> {
         let rows = self.writer.finish().map_err(internal)?.file_metadata().num_rows() as u64;
-        let Blocks { mut full, filling } = std::mem::take(self.writer.inner_mut());
-        full.push(filling.freeze());
-        self.upload.write(full).await?;
+        self.upload.write(self.writer.inner_mut().take_all()).await?;
         let uploaded = self.upload.finish().await?;
         Ok(async move { Ok(data_file(uploaded.await?, rows)) }.boxed())
     }
@@ -65,27 +60,4 @@ impl ParquetFile {
 
 pub(crate) fn data_file(Uploaded { path, bytes, xxh3, staged }: Uploaded, rows: u64) -> DataFile {
     DataFile { path, rows, bytes, xxh3: format!("{xxh3:016x}"), staged: Some(staged) }
-}
-
-/// Collects the writer's output in blocks, so that nothing large is ever reallocated.
-#[derive(Default)]
-struct Blocks {
-    full: Vec<Bytes>,
-    filling: BytesMut,
-}
-
-impl Write for Blocks {
-    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        if self.filling.len() == BLOCK {
-            let next = BytesMut::with_capacity(BLOCK);
-            self.full.push(std::mem::replace(&mut self.filling, next).freeze());
-        }
-        let taken = data.len().min(BLOCK - self.filling.len());
-        self.filling.extend_from_slice(&data[..taken]);
-        Ok(taken)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

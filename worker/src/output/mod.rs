@@ -2,6 +2,7 @@
 
 #[cfg(feature = "hudi")]
 mod avro;
+mod blocks;
 mod column;
 mod dataset;
 mod encoder;

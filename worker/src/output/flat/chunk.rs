@@ -1,10 +1,9 @@
 //! Compresses pages, and describes them to the library as one column chunk.
 
-use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::sync::Mutex;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use parquet::basic::{Compression, Encoding, PageType};
 use parquet::column::page::{CompressedPage, Page, PageWriter};
 use parquet::column::writer::ColumnCloseResult;
@@ -18,6 +17,7 @@ use parquet::schema::types::ColumnDescPtr;
 
 use super::Bounds;
 use crate::lock;
+use crate::output::blocks::Blocks;
 
 /// A page before it is compressed: its levels and then its values.
 pub(super) struct DataPage {
@@ -31,9 +31,11 @@ pub(super) struct DataPage {
 pub(super) struct ChunkWriter {
     column: ColumnDescPtr,
     is_text: bool,
-    dictionary: Option<Bytes>,
-    /// Each with its header, and its number of rows.
-    pages: Vec<(Bytes, usize)>,
+    /// The dictionary's page, and all the others.
+    dictionary: Blocks,
+    data: Blocks,
+    /// Each data page's size with its header, and its number of rows.
+    pages: Vec<(usize, usize)>,
     kinds: Vec<PageEncodingStats>,
     index: ColumnIndexBuilder,
     bounds: Option<Bounds>,
@@ -45,11 +47,12 @@ pub(super) struct ChunkWriter {
 impl ChunkWriter {
     pub(super) fn new(column: ColumnDescPtr, is_text: bool) -> Self {
         let index = ColumnIndexBuilder::new(column.physical_type());
-        let (dictionary, pages, kinds, bounds) = Default::default();
+        let (dictionary, data, pages, kinds, bounds) = Default::default();
         Self {
             column,
             is_text,
             dictionary,
+            data,
             pages,
             kinds,
             index,
@@ -64,12 +67,16 @@ impl ChunkWriter {
         self.compressed
     }
 
+    pub(super) fn memory(&self) -> usize {
+        self.dictionary.memory() + self.data.memory()
+    }
+
     pub(super) fn data_page(
         &mut self,
         DataPage { body, encoding, rows, nulls, bounds }: DataPage,
     ) -> Result<()> {
         let (num_values, levels) = (rows as u32, Encoding::RLE);
-        let page = self.serialise(&body, |buf| Page::DataPage {
+        let size = self.serialise(&body, |buf| Page::DataPage {
             buf,
             num_values,
             encoding,
@@ -77,7 +84,7 @@ impl ChunkWriter {
             rep_level_encoding: levels,
             statistics: None,
         })?;
-        self.pages.push((page, rows));
+        self.pages.push((size, rows));
         let (least, greatest) =
             bounds.as_ref().map(|bounds| bounds.stored(self.is_text)).unwrap_or_default();
         self.index.append(bounds.is_none(), least, greatest, nulls as i64);
@@ -88,18 +95,18 @@ impl ChunkWriter {
 
     pub(super) fn dictionary_page(&mut self, plain: &[u8], values: usize) -> Result<()> {
         let (num_values, encoding) = (values as u32, Encoding::PLAIN);
-        self.dictionary = Some(self.serialise(plain, |buf| Page::DictionaryPage {
+        self.serialise(plain, |buf| Page::DictionaryPage {
             buf,
             num_values,
             encoding,
             is_sorted: false,
-        })?);
-        Ok(())
+        })
+        .map(drop)
     }
 
-    fn serialise(&mut self, body: &[u8], page: impl FnOnce(Bytes) -> Page) -> Result<Bytes> {
+    /// Gives the size of what it adds.
+    fn serialise(&mut self, body: &[u8], page: impl FnOnce(Bytes) -> Page) -> Result<usize> {
         let compressed = snap::raw::Encoder::new().compress_vec(body)?;
-        let mut sink = TrackedWrite::new(Vec::with_capacity(compressed.len() + 32));
         let page = page(compressed.into());
         let (page_type, encoding) = (page.page_type(), page.encoding());
         match self
@@ -110,20 +117,24 @@ impl ChunkWriter {
             Some(kind) => kind.count += 1,
             None => self.kinds.push(PageEncodingStats { page_type, encoding, count: 1 }),
         }
+        let mut sink = TrackedWrite::new(match page_type {
+            PageType::DICTIONARY_PAGE => &mut self.dictionary,
+            _ => &mut self.data,
+        });
         let written = SerializedPageWriter::new(&mut sink)
             .write_page(CompressedPage::new(page, body.len()))?;
         self.compressed += written.compressed_size;
         self.uncompressed += written.uncompressed_size;
-        Ok(sink.into_inner()?.into())
+        sink.into_inner().map(|_| written.compressed_size)
     }
 
     pub(super) fn close(mut self) -> Result<FlatChunk> {
-        let first = self.dictionary.as_ref().map_or(0, Bytes::len) as i64;
+        let first = (self.compressed - self.pages.iter().map(|page| page.0).sum::<usize>()) as i64;
         let (mut offsets, mut offset, mut rows) = (OffsetIndexBuilder::new(), first, 0);
-        for (page, page_rows) in &self.pages {
-            offsets.append_row_count(*page_rows as i64);
-            offsets.append_offset_and_size(offset, page.len() as i32);
-            (offset, rows) = (offset + page.len() as i64, rows + *page_rows as u64);
+        for &(size, page_rows) in &self.pages {
+            offsets.append_row_count(page_rows as i64);
+            offsets.append_offset_and_size(offset, size as i32);
+            (offset, rows) = (offset + size as i64, rows + page_rows as u64);
         }
         self.kinds.sort_by_key(|kind| kind.page_type != PageType::DICTIONARY_PAGE);
         let statistics = Bounds::statistics(
@@ -141,7 +152,7 @@ impl ChunkWriter {
             .set_total_compressed_size(self.compressed as i64)
             .set_total_uncompressed_size(self.uncompressed as i64)
             .set_num_values(rows as i64)
-            .set_dictionary_page_offset(self.dictionary.as_ref().map(|_| 0))
+            .set_dictionary_page_offset((first > 0).then_some(0))
             .set_data_page_offset(first)
             .set_statistics(statistics);
         let close = ColumnCloseResult {
@@ -152,13 +163,12 @@ impl ChunkWriter {
             column_index: Some(self.index.build()?),
             offset_index: Some(offsets.build()),
         };
-        let pages = self.dictionary.into_iter().chain(self.pages.into_iter().map(|(page, _)| page));
-        Ok(FlatChunk { pages: Pages(pages.collect()), close })
+        Ok(FlatChunk { pages: (self.dictionary, self.data), close })
     }
 }
 
 pub(crate) struct FlatChunk {
-    pages: Pages,
+    pages: (Blocks, Blocks),
     close: ColumnCloseResult,
 }
 
@@ -175,22 +185,8 @@ impl FlatChunk {
     }
 }
 
-/// Frees each page as it is read, so that a chunk is not in memory twice.
-#[derive(Default)]
-struct Pages(VecDeque<Bytes>);
-
-impl Read for Pages {
-    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
-        let Some(page) = self.0.front_mut() else { return Ok(0) };
-        let length = page.len().min(into.len());
-        page.copy_to_slice(&mut into[..length]);
-        self.0.pop_front_if(|page| page.is_empty());
-        Ok(length)
-    }
-}
-
 /// Pages and their length. The library reads them once, from the start, and checks the length.
-struct Once(Mutex<Pages>, u64);
+struct Once(Mutex<(Blocks, Blocks)>, u64);
 
 impl Length for Once {
     fn len(&self) -> u64 {
@@ -199,10 +195,11 @@ impl Length for Once {
 }
 
 impl ChunkReader for Once {
-    type T = Pages;
+    type T = io::Chain<Blocks, Blocks>;
 
-    fn get_read(&self, _: u64) -> Result<Pages> {
-        Ok(std::mem::take(&mut *lock(&self.0)))
+    fn get_read(&self, _: u64) -> Result<Self::T> {
+        let (dictionary, data) = std::mem::take(&mut *lock(&self.0));
+        Ok(dictionary.chain(data))
     }
 
     fn get_bytes(&self, _: u64, _: usize) -> Result<Bytes> {

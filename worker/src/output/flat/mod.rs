@@ -231,7 +231,7 @@ impl FlatWriter {
     pub(super) fn memory(&self) -> usize {
         let page = (self.keys.capacity() + self.levels.capacity()) * 4 + self.plain.capacity();
         let shortcuts = self.close_numbers.memory() + self.short_texts.memory();
-        self.chunk.bytes()
+        self.chunk.memory()
             + page
             + shortcuts
             + self.dictionary.as_ref().map_or(0, Dictionary::memory)
