@@ -5,6 +5,7 @@ import os
 import sys
 from importlib.metadata import version
 from pathlib import Path
+from tempfile import mkdtemp
 from typing import Any
 
 import yaml
@@ -19,6 +20,8 @@ from .measure import Check, Contestant
 RELEASE = TARGET / "release/lakelift"
 # One that every peer's way of spelling a login can hold.
 PASSWORD = "benchmark"
+# It takes part at any other scale, so that the growth is measured pair by pair too.
+AT_SCALE_ONE = "Lakelift at scale 1"
 
 
 def options(description: str | None, peers: str) -> argparse.Namespace:
@@ -31,7 +34,8 @@ def options(description: str | None, peers: str) -> argparse.Namespace:
 
 
 def lakelift(db: Database, folder: Path) -> list[Any]:
-    project = Project(folder, db)
+    home = Path(mkdtemp(dir=folder))
+    project = Project(home, db)
     project.secrets["db"]["password"] = PASSWORD
     project.connection["maxSessions"] = 2
     project.storage["url"] = str(folder / "output")

@@ -11,8 +11,8 @@ from harness.machine import PROJECT, scratch_folder
 from harness.postgres import PostgresDatabase, postgres
 
 from . import lineitem
-from .contestants import PASSWORD, duckdb, lakelift, options
-from .measure import Contestant, race
+from .contestants import AT_SCALE_ONE, PASSWORD, duckdb, lakelift, options
+from .measure import Check, Contestant, race
 
 
 def load(db: PostgresDatabase, csv: Path) -> None:
@@ -29,6 +29,14 @@ def load(db: PostgresDatabase, csv: Path) -> None:
                 copy.write(block)
     db.sql("VACUUM ANALYZE lineitem")
     db.sql("CHECKPOINT")
+
+
+def fill(db: PostgresDatabase, folder: Path, scale: float) -> Check:
+    csv = lineitem.generate(folder, scale)
+    load(db, csv)
+    check = lineitem.checker(csv)
+    csv.unlink()
+    return check
 
 
 def limit(db: PostgresDatabase, url: str) -> list[list[Any]]:
@@ -74,11 +82,14 @@ with spark(**{{"spark.driver.extraClassPath": "/usr/share/java/postgresql.jar"}}
 
 
 def main() -> None:
-    arguments = options(__doc__, "DuckDB,Limit,Rivet,Spark")
-    with scratch_folder() as folder, postgres(datestyle="ISO") as server, server.database() as db:
-        csv = lineitem.generate(folder, arguments.scale)
-        load(db, csv)
-        check = lineitem.checker(csv)
+    arguments = options(__doc__, "DuckDB,Limit,Rivet,Spark,Lakelift")
+    with (
+        scratch_folder() as folder,
+        postgres(datestyle="ISO") as server,
+        server.database() as db,
+        server.database() as small,
+    ):
+        check = fill(db, folder, arguments.scale)
         url = db.url.replace("//", f"//{db.name}:{PASSWORD}@")
         path = {"PYTHONPATH": str(PROJECT / "tests")}
         peers = [
@@ -87,6 +98,10 @@ def main() -> None:
             Contestant(f"Rivet {version('rivet-cli')}", [rivet(url, folder)], check, 3),
             Contestant(f"Spark {version('pyspark')} JDBC", [spark(db)], check, 3, path),
         ]
+        if arguments.scale != 1:
+            peers.append(
+                Contestant(AT_SCALE_ONE, [lakelift(small, folder)], fill(small, folder, 1))
+            )
         ours = Contestant("Lakelift", [lakelift(db, folder)], check)
         race(ours, peers, folder / "output", arguments)
 

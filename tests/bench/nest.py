@@ -8,7 +8,7 @@ import duckdb
 from harness.lake import spark
 from harness.machine import scratch_folder
 
-from .contestants import lakelift_step, newest_duckdb, options, spark_sql
+from .contestants import AT_SCALE_ONE, lakelift_step, newest_duckdb, options, spark_sql
 from .measure import Check, Contestant, race
 
 # For each child, its order and then its other columns.
@@ -117,6 +117,12 @@ def main() -> None:
         alone = ours.commands[0]
         spread = [*alone, "--executors=2", "--cores=1"]
         peers.append(Contestant("Lakelift on two executors of one core", [spread], check))
+        if arguments.scale != 1:
+            (small := folder / "small").mkdir()
+            command = lakelift_step(
+                STEP, generate(small, 1), small, storage={"url": str(folder / "output")}
+            )
+            peers.append(Contestant(AT_SCALE_ONE, [command], checker(small)))
         race(ours, peers, folder / "output", arguments)
 
 

@@ -15,9 +15,8 @@ from harness.postgres import PostgresDatabase, postgres
 from harness.project import Project
 from harness.s3 import KEYS, s3
 
-from . import lineitem
 from .contestants import PASSWORD, RELEASE, options
-from .dump import load
+from .dump import fill
 from .measure import Check, Contestant, race
 
 
@@ -91,8 +90,7 @@ def over_tls(
 def main() -> None:
     arguments = options(__doc__, "DuckDB,Lakelift")
     with scratch_folder() as folder, postgres(datestyle="ISO") as server, server.database() as db:
-        csv = lineitem.generate(folder, arguments.scale)
-        load(db, csv)
+        check = fill(db, folder, arguments.scale)
         authority = issue(folder, "authority")
         identity = issue(folder, LOOPBACK, authority, f"IP:{LOOPBACK}")
         server.stop()
@@ -100,7 +98,7 @@ def main() -> None:
         server.put("data/server.key", identity.key)
         server.settings["ssl"] = "on"
         server.start()
-        over_tls(db, folder, lineitem.checker(csv), identity, authority, arguments)
+        over_tls(db, folder, check, identity, authority, arguments)
 
 
 if __name__ == "__main__":
