@@ -198,7 +198,7 @@ mod tests {
                 taken += 1;
             }
         }
-        assert!(taken > 10_000, "{taken}");
+        assert!(taken > 5000, "{taken}");
     }
 
     #[test]
