@@ -13,7 +13,7 @@ from harness.machine import PROJECT
 
 PAGE, CHART = PROJECT / "docs/benchmarks.md", PROJECT / "docs/benchmarks.svg"
 BLOCK = re.compile(r"<!-- (?!end)(.+?) -->\n(.*?)<!-- end -->", re.S)
-WIDTH, LABELS, BARS, LINE = 820, 330, 370, 20
+WIDTH, LABELS, BARS, LINE = 860, 340, 370, 20
 STYLE = "text{font:13px sans-serif;fill:#222}.title{font-weight:bold}.ours{fill:#1f6fb2}.peer{fill:#aab}"
 
 
