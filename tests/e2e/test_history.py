@@ -64,7 +64,7 @@ def test_the_report_has_retries_and_hot_keys(db, project, executors):
     slow = {"name": "lines", "where": "id <> 5000 OR pg_sleep(0.7) IS NOT NULL"}
     project.dump["tables"] = [{"name": "*"}, slow]
     running = project.start(f"--executors={executors}")
-    sleeping = f"{db.sessions_sql} AND wait_event = 'PgSleep' AND query LIKE 'COPY%'"
+    sleeping = f"{db.sessions_sql} AND wait_event = 'PgSleep'"
     db.end_session(wait_for("a session to read", lambda: db.sql(sleeping))[0][0])
     ended = running.wait()
     assert ended.steps["raw"]["retries"] > 0

@@ -2,13 +2,19 @@
 
 use lakelift_crds::ValueType;
 
-use super::copy::next_field;
+use super::rows::next_field;
 use crate::source::Wire;
 use crate::values::text::{MICROS_PER_DAY, POWERS, rescale};
 use crate::values::{Builder, ColumnType, Unfit};
 
 /// PostgreSQL counts from the year 2000.
 const EPOCH_DAYS: i32 = 10_957;
+
+/// The form to ask for: 1 for binary, or 0 for text. A string has the same bytes in both, and the
+/// server makes the second with less work.
+pub(super) fn format_code(column_type: ColumnType, wire: Wire) -> i16 {
+    i16::from(column_type != ColumnType::Value(ValueType::String) || wire == Wire::Uuid)
+}
 
 pub(super) fn decode<'a>(
     builder: &mut Builder,

@@ -1,9 +1,9 @@
-//! PostgreSQL, read with binary `COPY` under an exported snapshot.
+//! PostgreSQL, read in its binary format under an exported snapshot.
 
 mod catalog;
 mod connect;
-mod copy;
 mod decode;
+mod rows;
 mod session;
 mod snapshot;
 mod types;

@@ -12,7 +12,7 @@ use super::connect::Connector;
 use super::snapshot::{BEGIN, ROLLBACK_TO_SAVEPOINT, SETTINGS, written_since};
 use super::wire::Statement::{self, Describe, Run};
 use super::wire::{Answer, Wire};
-use super::{catalog, copy, literal};
+use super::{catalog, literal, rows};
 use crate::source::relation::shaped;
 use crate::source::{
     Address, Listing, Part, Range, Relation, Rows, Scan, Session, SourceColumn, Table, Tally, cut,
@@ -173,7 +173,7 @@ impl Session for PostgresSession {
     }
 
     fn scan<'a>(&'a mut self, scan: Scan<'a>) -> BoxStream<'a, Result<Batch>> {
-        copy::scan(self, scan).boxed()
+        rows::scan(self, scan).boxed()
     }
 
     /// Rows that the old snapshot saw, and as many as it saw, are the rows that it saw.

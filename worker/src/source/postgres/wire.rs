@@ -1,4 +1,4 @@
-//! PostgreSQL's messages on one socket. Rows of a `COPY` stay in the buffer that they arrived in.
+//! PostgreSQL's messages on one socket. A table's rows stay in the buffer that they arrived in.
 
 use std::io;
 
@@ -15,7 +15,7 @@ use crate::source::pipe::{Pipe, lost};
 
 /// The tag and the length that start every message.
 pub(super) const HEADER: usize = 5;
-pub(super) const COPY_DATA: u8 = b'd';
+pub(super) const DATA_ROW: u8 = b'D';
 
 pub(super) struct Wire {
     pub(super) pipe: Pipe,
@@ -26,6 +26,8 @@ pub(super) struct Wire {
     skipping: usize,
     /// Whether statements were sent whose last answer has not been read.
     busy: bool,
+    /// Whether the next description is of rows that the caller reads.
+    streaming: bool,
 }
 
 /// Statements go one to a message, so a user's SQL cannot smuggle in a second.
@@ -33,6 +35,40 @@ pub(super) struct Wire {
 pub(super) enum Statement<'a> {
     Run(&'a str),
     Describe(&'a str),
+    /// With the format code of each column. It is described, and its rows are left in the pipe.
+    Streamed(&'a str, &'a [i16]),
+}
+
+impl<'a> Statement<'a> {
+    fn sql(self) -> &'a str {
+        let (Self::Run(sql) | Self::Describe(sql) | Self::Streamed(sql, _)) = self;
+        sql
+    }
+
+    fn write(self, out: &mut BytesMut) -> io::Result<()> {
+        let bind = |formats: &[i16], out: &mut BytesMut| {
+            frontend::bind(
+                "",
+                "",
+                [],
+                [(); 0],
+                |(), _| Ok(IsNull::Yes),
+                formats.iter().copied(),
+                out,
+            )
+            .map_err(|_| io::Error::other("it cannot be bound"))
+        };
+        frontend::parse("", self.sql(), [], out)?;
+        match self {
+            Self::Describe(_) => return frontend::describe(b'S', "", out),
+            Self::Run(_) => bind(&[], out)?,
+            Self::Streamed(_, formats) => {
+                bind(formats, out)?;
+                frontend::describe(b'P', "", out)?;
+            }
+        }
+        frontend::execute("", 0, out)
+    }
 }
 
 /// A column of a described query.
@@ -47,13 +83,13 @@ pub(super) struct Field {
 pub(super) struct Answer {
     pub(super) rows: Rows,
     pub(super) fields: Vec<Field>,
-    /// As in `COPY 12`.
+    /// As in `SELECT 12`.
     pub(super) tag: String,
 }
 
 impl Wire {
     pub(super) fn new(pipe: Pipe, encrypted: bool) -> Self {
-        Self { pipe, encrypted, key: (0, 0), skipping: 0, busy: false }
+        Self { pipe, encrypted, key: (0, 0), skipping: 0, busy: false, streaming: false }
     }
 
     pub(super) fn is_busy(&self) -> bool {
@@ -72,25 +108,13 @@ impl Wire {
 
     /// Sends statements in one round trip. After one fails, the server skips the rest.
     pub(super) async fn submit(&mut self, statements: &[Statement<'_>]) -> Result<()> {
-        for statement in statements {
-            let (Statement::Run(sql) | Statement::Describe(sql)) = statement;
-            if sql.contains('\0') {
-                return Err(unsendable(io::Error::other("it holds a NUL character")));
-            }
+        if statements.iter().any(|statement| statement.sql().contains('\0')) {
+            return Err(unsendable(io::Error::other("it holds a NUL character")));
         }
         self.busy = true;
+        self.streaming = statements.iter().any(|own| matches!(own, Statement::Streamed(..)));
         self.send(|out| {
-            for statement in statements {
-                let (Statement::Run(sql) | Statement::Describe(sql)) = statement;
-                frontend::parse("", sql, [], out)?;
-                if let Statement::Describe(_) = statement {
-                    frontend::describe(b'S', "", out)?;
-                } else {
-                    frontend::bind("", "", [], [(); 0], |(), _| Ok(IsNull::Yes), [], out)
-                        .map_err(|_| io::Error::other("it cannot be bound"))?;
-                    frontend::execute("", 0, out)?;
-                }
-            }
+            statements.iter().try_for_each(|statement| statement.write(out))?;
             frontend::sync(out);
             Ok(())
         })
@@ -102,7 +126,7 @@ impl Wire {
         self.answers().await
     }
 
-    /// Reads answers until the server is ready again, or starts a `COPY`.
+    /// Reads answers until the server is ready again, or has described rows that are streamed.
     pub(super) async fn answers(&mut self) -> Result<Vec<Answer>> {
         let (mut answers, mut rows) = (Vec::new(), Rows::new());
         loop {
@@ -126,6 +150,9 @@ impl Wire {
                         fields: fields.collect().map_err(lost)?,
                         ..Answer::default()
                     });
+                    if std::mem::take(&mut self.streaming) {
+                        return Ok(answers);
+                    }
                 }
                 Message::NoData | Message::EmptyQueryResponse => answers.push(Answer::default()),
                 Message::ErrorResponse(body) => {
@@ -134,7 +161,7 @@ impl Wire {
                     let _ = self.drain().await;
                     return Err(server_error(&body));
                 }
-                Message::ReadyForQuery(_) | Message::CopyOutResponse(_) => return Ok(answers),
+                Message::ReadyForQuery(_) => return Ok(answers),
                 _ => {}
             }
         }
@@ -148,7 +175,7 @@ impl Wire {
             bytes::Buf::advance(&mut self.pipe.inbox, skipped);
             self.skipping -= skipped;
             match self.peek()? {
-                Some((COPY_DATA, length)) => self.skipping = length,
+                Some((DATA_ROW, length)) => self.skipping = length,
                 Some(_) => drop(self.receive().await?),
                 None => self.pipe.fill(0).await?,
             }

@@ -1,68 +1,65 @@
-//! Reads a range with binary `COPY`, a socket buffer at a time.
+//! Reads a range as the rows of one `SELECT`, a socket buffer at a time.
 
 use bytes::Buf;
 use futures::Stream;
 use lakelift_crds::report::{Failure, Reason};
 
-use super::decode::decode;
+use super::decode::{decode, format_code};
 use super::session::{PostgresSession, check_rewritten};
-use super::wire::Statement::{Describe, Run};
-use super::wire::{Answer, COPY_DATA, HEADER, Wire};
+use super::wire::Statement::{Run, Streamed};
+use super::wire::{Answer, DATA_ROW, HEADER, Wire};
 use crate::Result;
 use crate::source::{BatchLimits, Scan, Table};
 use crate::values::{Batch, Builders};
-
-/// The signature, no flags and no header extension.
-const PREAMBLE: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
-const TRAILER: &[u8] = b"\xff\xff";
 
 pub(super) fn scan<'a>(
     session: &'a mut PostgresSession,
     scan: Scan<'a>,
 ) -> impl Stream<Item = Result<Batch>> + 'a {
     async_stream::try_stream! {
-        let mut copy = Copy::start(session, &scan).await?;
-        while let Some(batch) = copy.next_batch(&mut session.wire).await? {
+        let mut reader = Reader::start(session, &scan).await?;
+        while let Some(batch) = reader.next_batch(&mut session.wire).await? {
             yield batch;
         }
-        copy.finish(&mut session.wire).await?;
+        reader.finish(&mut session.wire).await?;
     }
 }
 
-struct Copy<'a> {
+struct Reader<'a> {
     table: &'a Table,
     limits: &'a BatchLimits,
     builders: Builders,
     /// For each row of the block in hand: where its next field starts, and where it ends.
     cursors: Vec<(usize, usize)>,
-    started: bool,
     rows: u64,
 }
 
-impl<'a> Copy<'a> {
+impl<'a> Reader<'a> {
     async fn start(session: &mut PostgresSession, scan: &'a Scan<'_>) -> Result<Self> {
         let table = scan.table;
         let select = table.scan_sql(scan.range)?;
-        let copy = format!("COPY ({select}) TO STDOUT (FORMAT binary)");
+        let builders = table.builders();
+        let formats: Vec<_> = (builders.columns.iter().zip(table.readings()))
+            .map(|(builder, reading)| format_code(builder.column_type(), reading.wire))
+            .collect();
         let rewritten = format!("SELECT {}", session.rewritten_sql(table.part(scan.range)?));
-        let statements = session
-            .wrap(table.allow_row_security, &[Describe(&select), Run(&copy), Run(&rewritten)]);
+        let statements =
+            session.wrap(table.allow_row_security, &[Streamed(&select, &formats), Run(&rewritten)]);
         let described = session.wire.run(&statements).await?.pop().unwrap_or_default();
-        // Describing took a lock, so these are the types that the rows will have.
+        // These are the types that the rows will have.
         for (field, column) in described.fields.iter().zip(&table.columns) {
             if column.reading.type_id.is_some_and(|planned| planned != field.type_id) {
                 return Err(column.retyped());
             }
         }
-        let (builders, cursors) = (table.builders(), Vec::new());
-        Ok(Self { table, limits: &scan.limits, builders, cursors, started: false, rows: 0 })
+        Ok(Self { table, limits: &scan.limits, builders, cursors: Vec::new(), rows: 0 })
     }
 
     async fn next_batch(&mut self, wire: &mut Wire) -> Result<Option<Batch>> {
         while !self.limits.reached_by(&self.builders) {
             match wire.peek()? {
                 None => wire.pipe.fill_with_rows(0).await?,
-                Some((COPY_DATA, length)) if self.limits.gate.is_large(length) => {
+                Some((DATA_ROW, length)) if self.limits.gate.is_large(length) => {
                     if self.builders.rows > 0 {
                         break;
                     }
@@ -74,10 +71,10 @@ impl<'a> Copy<'a> {
                     self.decode_block(wire)?;
                     wire.pipe.shrink();
                 }
-                Some((COPY_DATA, length)) if length > wire.pipe.inbox.len() => {
+                Some((DATA_ROW, length)) if length > wire.pipe.inbox.len() => {
                     wire.pipe.fill_with_rows(length).await?
                 }
-                Some((COPY_DATA, _)) => self.decode_block(wire)?,
+                Some((DATA_ROW, _)) => self.decode_block(wire)?,
                 // A notice or a setting may come between rows.
                 Some((b'N' | b'S', length)) if length > wire.pipe.inbox.len() => {
                     wire.pipe.fill(length).await?
@@ -90,27 +87,19 @@ impl<'a> Copy<'a> {
         (self.builders.rows > 0).then(|| self.builders.finish()).transpose()
     }
 
-    /// Decodes the whole rows at the start of the buffer, a column at a time. The server sends
-    /// each row as one message.
+    /// Decodes the whole rows at the start of the buffer, a column at a time.
     fn decode_block(&mut self, wire: &mut Wire) -> Result<()> {
         let block = &wire.pipe.inbox[..];
         let field_count = (self.builders.columns.len() as u16).to_be_bytes();
         let (mut at, most_rows) = (0, self.limits.rows - self.builders.rows);
         self.cursors.clear();
-        while let Some(&[COPY_DATA, a, b, c, d]) = block[at..].first_chunk() {
+        while let Some(&[DATA_ROW, a, b, c, d]) = block[at..].first_chunk() {
             let end = at + 1 + u32::from_be_bytes([a, b, c, d]) as usize;
             if end > block.len() {
                 break;
             }
-            let mut row = block.get(at + HEADER..end).ok_or_else(malformed)?;
-            if !std::mem::replace(&mut self.started, true) {
-                row = row.strip_prefix(PREAMBLE).ok_or_else(malformed)?;
-            }
-            match row.strip_prefix(&field_count) {
-                Some(fields) => self.cursors.push((end - fields.len(), end)),
-                None if row == TRAILER || row.is_empty() => {}
-                None => return Err(malformed()),
-            }
+            let fields = block.get(at + HEADER..end).and_then(|row| row.strip_prefix(&field_count));
+            self.cursors.push((end - fields.ok_or_else(malformed)?.len(), end));
             at = end;
             if self.cursors.len() >= most_rows || self.builders.bytes + at >= self.limits.bytes {
                 break;
@@ -133,7 +122,7 @@ impl<'a> Copy<'a> {
     async fn finish(self, wire: &mut Wire) -> Result<()> {
         match &wire.answers().await?[..] {
             [Answer { tag, .. }, Answer { rows, .. }, ..]
-                if *tag == format!("COPY {}", self.rows) =>
+                if *tag == format!("SELECT {}", self.rows) =>
             {
                 check_rewritten(rows.iter().flatten().flatten().next())
             }
@@ -163,7 +152,7 @@ pub(super) fn next_field<'a>(block: &'a [u8], cursor: &mut usize) -> Option<&'a 
 
 #[cold]
 fn malformed() -> Failure {
-    Reason::SourceUnavailable.because("the server sent a COPY stream that is not well formed")
+    Reason::SourceUnavailable.because("the server sent rows that are not well formed")
 }
 
 #[cfg(test)]
@@ -198,13 +187,10 @@ mod tests {
         let row = [&9_u16.to_be_bytes()[..], &values.concat()].concat();
         let answer = [
             message(b'T', &[b"\0\x01id\0", &[0; 18][..]].concat()),
-            message(b'H', &[1, 0, 0]),
-            message(COPY_DATA, &[PREAMBLE, &row].concat()),
+            message(DATA_ROW, &row),
             message(b'N', b"Mnote\0\0"),
-            message(COPY_DATA, &row),
-            message(COPY_DATA, TRAILER),
-            message(b'c', b""),
-            message(b'C', b"COPY 2\0"),
+            message(DATA_ROW, &row),
+            message(b'C', b"SELECT 2\0"),
             message(b'D', &[0, 1, 255, 255, 255, 255]),
             message(b'C', b"SELECT 1\0"),
             message(b'Z', b"T"),
@@ -213,17 +199,16 @@ mod tests {
         lakelift_fuzz::fuzz(&[answer.concat()], |answer| {
             let read = async {
                 let (mut wire, builders) = (Wire::new(pipe(answer), false), table.builders());
-                wire.run(&[Run("")]).await?;
-                let mut copy = Copy {
+                wire.run(&[Streamed("", &[])]).await?;
+                let mut reader = Reader {
                     table: &table,
                     limits: &limits,
                     builders,
                     cursors: Vec::new(),
-                    started: false,
                     rows: 0,
                 };
-                while copy.next_batch(&mut wire).await?.is_some() {}
-                copy.finish(&mut wire).await
+                while reader.next_batch(&mut wire).await?.is_some() {}
+                reader.finish(&mut wire).await
             };
             runtime.block_on(read).is_ok()
         });
