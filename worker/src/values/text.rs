@@ -25,7 +25,18 @@ impl Builder {
             ValueType::Float => self.extend(fields, or_unfit(float::<f32>)),
             ValueType::Double => self.extend(fields, or_unfit(float::<f64>)),
             ValueType::Decimal { precision, scale } => {
-                self.extend_decimals(fields, or_unfit(|text| decimal(text, precision, scale)));
+                let (any, most) = (
+                    or_unfit(|text| decimal(text, precision, scale)),
+                    POWERS[usize::from(precision)],
+                );
+                self.extend_decimals(
+                    fields,
+                    #[inline(always)]
+                    |text| match amount(text, scale).map(i128::from) {
+                        Some(value) if value < most => Ok(value),
+                        _ => any(text),
+                    },
+                );
             }
             ValueType::String | ValueType::Binary => self.extend_copies(fields),
             ValueType::Date => self.extend(fields, or_unfit(date)),
@@ -82,6 +93,25 @@ pub(crate) fn rescale(value: i128, shift: i32, precision: u8) -> Option<i128> {
         }
     };
     (value.unsigned_abs() < POWERS[usize::from(precision)].unsigned_abs()).then_some(value)
+}
+
+/// The usual case of [`decimal`]: four to eight characters, with no sign and exactly `scale` places.
+/// They are read as one word, because a loop's length would be hard to predict.
+#[inline(always)]
+fn amount(text: &[u8], scale: u8) -> Option<u32> {
+    const EACH: u64 = u64::MAX / 255;
+    let [first, last] = [text.first_chunk()?, text.last_chunk()?]
+        .map(|own| u64::from(u32::from_le_bytes(*own) ^ 0x3030_3030));
+    let word = first << (8 * 8_usize.checked_sub(text.len())?) | last << 32;
+    let point = 8 * u32::from(7_u8.checked_sub(scale)?);
+    let digits = (word & ((1 << point) - 1)) << 8 | word & (!0xff << point);
+    let are_digits = (digits | digits.wrapping_add(0x76 * EACH)) & (0x80 * EACH) == 0;
+    if (word >> point) as u8 != b'.' ^ b'0' || !are_digits {
+        return None;
+    }
+    let pairs = (digits * 10 + (digits >> 8)) & 0x00ff_00ff_00ff_00ff;
+    let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_ffff_0000_ffff;
+    Some(fours as u32 * 10_000 + (fours >> 32) as u32)
 }
 
 /// The usual case of [`number`]: plain digits that cannot overflow 64 bits.
@@ -253,6 +283,22 @@ fn offset(zone: &[u8]) -> Option<i64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_short_way_to_an_amount_agrees_with_the_long_one() {
+        let (mut random, mut taken) = (fastrand::Rng::with_seed(4), 0);
+        for _ in 0..100_000 {
+            let text: Vec<_> = (0..random.usize(..11))
+                .map(|_| *random.choice(b"001234567899....-e/:\xff").unwrap())
+                .collect();
+            let scale = random.u8(..9);
+            if let Some(short) = amount(&text, scale) {
+                assert_eq!(decimal(&text, 38, scale), Some(short.into()), "{text:?}");
+                taken += 1;
+            }
+        }
+        assert!(taken > 200, "{taken}");
+    }
 
     #[test]
     fn a_decimal_is_never_rounded_or_wrapped() {

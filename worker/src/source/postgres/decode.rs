@@ -10,10 +10,11 @@ use crate::values::{Builder, ColumnType, Unfit};
 /// PostgreSQL counts from the year 2000.
 const EPOCH_DAYS: i32 = 10_957;
 
-/// The form to ask for: 1 for binary, or 0 for text. A string has the same bytes in both, and the
-/// server makes the second with less work.
-pub(super) fn format_code(column_type: ColumnType, wire: Wire) -> i16 {
-    i16::from(column_type != ColumnType::Value(ValueType::String) || wire == Wire::Uuid)
+/// Whether to ask for a column's text. The server makes that of strings and numerics with less work
+/// than their binary form, by a fifth of all that it does for a typical row.
+pub(super) fn comes_as_text(column_type: ColumnType, wire: Wire) -> bool {
+    use ValueType::{Decimal, String};
+    matches!(column_type, ColumnType::Value(String | Decimal { .. })) && wire != Wire::Uuid
 }
 
 pub(super) fn decode<'a>(
@@ -22,6 +23,7 @@ pub(super) fn decode<'a>(
     fields: impl Iterator<Item = Option<&'a [u8]>>,
 ) {
     match builder.column_type() {
+        own if comes_as_text(own, wire) => builder.extend_parsed(fields),
         ColumnType::Value(_) => values(builder, wire, fields),
         ColumnType::List(_) => {
             builder.extend_lists(fields, |array, items| list(array, wire, items))
@@ -42,14 +44,7 @@ fn values<'a>(builder: &mut Builder, wire: Wire, fields: impl Iterator<Item = Op
         (_, ValueType::Float) => builder.extend(fields, |f| sized(f).map(f32::from_be_bytes)),
         (_, ValueType::Double) => builder.extend(fields, |f| sized(f).map(f64::from_be_bytes)),
         (_, ValueType::Decimal { precision, scale }) => {
-            builder.extend_decimals(
-                fields,
-                #[inline(always)]
-                |field| match short_numeric(field, precision, scale) {
-                    Some(value) => Ok(value.into()),
-                    None => numeric(field, precision, scale),
-                },
-            );
+            builder.extend_decimals(fields, |field| numeric(field, precision, scale));
         }
         (_, ValueType::Date) => builder.extend(fields, date),
         (_, ValueType::Timestamp | ValueType::TimestampTz) => builder.extend(fields, timestamp),
@@ -80,27 +75,8 @@ fn timestamp(field: &[u8]) -> Result<i64, Unfit> {
     }
 }
 
-/// The usual case of [`numeric`]: up to four digits that fit. No branch depends on their count.
-#[inline(always)]
-fn short_numeric(field: &[u8], precision: u8, scale: u8) -> Option<i64> {
-    let [head, tail] =
-        [field.first_chunk()?, field.last_chunk()?].map(|own| u64::from_be_bytes(*own));
-    let (count, weight, sign) = ((head >> 48) as usize, (head >> 32) as i16, (head >> 16) as u16);
-    if count > 4 || field.len() != 8 + 2 * count || sign & !0x4000 != 0 {
-        return None;
-    }
-    let digits = tail & ((1u128 << (16 * count)) - 1) as u64;
-    let number = [48, 32, 16, 0].iter().fold(0, |sum, at| sum * 10_000 + (digits >> at & 0xffff));
-    // The last digit can hold up to three places beyond the scale, which must be zeros.
-    let shift = (i32::from(weight) + 1 - count as i32) * 4 + i32::from(scale) + 3;
-    let thousandths = number.checked_mul(*POWERS[..20].get(shift as usize)? as u64)?;
-    let value = (thousandths / 1000) as i64;
-    let fits = thousandths % 1000 == 0 && i128::from(value) < POWERS[usize::from(precision)];
-    fits.then_some(if sign == 0 { value } else { -value })
-}
-
 /// Digits in base 10,000, after their count, the weight of the first, the sign and a display scale.
-#[inline(never)]
+#[inline]
 fn numeric(field: &[u8], precision: u8, scale: u8) -> Result<i128, Unfit> {
     let (header, digits) = field.split_first_chunk::<8>().ok_or(Unfit::Malformed)?;
     let word = |at: usize| u16::from_be_bytes([header[at], header[at + 1]]);
@@ -184,28 +160,6 @@ fn list(array: &[u8], wire: Wire, items: &mut Builder) -> Result<(), Unfit> {
 mod tests {
     use super::*;
     use crate::values::Builders;
-
-    #[test]
-    fn the_short_way_to_a_number_agrees_with_the_long_one() {
-        let mut random = fastrand::Rng::with_seed(4);
-        let mut taken = 0;
-        for _ in 0..50_000 {
-            let count = random.u16(..6);
-            let sign = *random.choice(&[0, 0, 0x4000, 0x4000, 0xC000]).unwrap();
-            let mut words = vec![count, random.i16(-4..6) as u16, sign, 0];
-            words.extend(
-                (0..count).map(|_| *random.choice(&[0, 1, 10, 100, 4700, 9000, 9999]).unwrap()),
-            );
-            let field: Vec<_> = words.into_iter().flat_map(u16::to_be_bytes).collect();
-            let precision = random.u8(1..=38);
-            let scale = random.u8(..=precision.min(8));
-            if let Some(short) = short_numeric(&field, precision, scale) {
-                assert_eq!(numeric(&field, precision, scale), Ok(short.into()), "{field:?}");
-                taken += 1;
-            }
-        }
-        assert!(taken > 5000, "{taken}");
-    }
 
     #[test]
     fn seeded_noise_never_panics_and_always_gives_one_row_for_each_field() {

@@ -1,4 +1,4 @@
-//! PostgreSQL, read in its binary format under an exported snapshot.
+//! PostgreSQL, read under an exported snapshot.
 
 mod catalog;
 mod connect;

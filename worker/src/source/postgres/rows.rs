@@ -4,7 +4,7 @@ use bytes::Buf;
 use futures::Stream;
 use lakelift_crds::report::{Failure, Reason};
 
-use super::decode::{decode, format_code};
+use super::decode::{comes_as_text, decode};
 use super::session::{PostgresSession, check_rewritten};
 use super::wire::Statement::{Run, Streamed};
 use super::wire::{Answer, DATA_ROW, HEADER, Wire};
@@ -40,7 +40,9 @@ impl<'a> Reader<'a> {
         let select = table.scan_sql(scan.range)?;
         let builders = table.builders();
         let formats: Vec<_> = (builders.columns.iter().zip(table.readings()))
-            .map(|(builder, reading)| format_code(builder.column_type(), reading.wire))
+            .map(|(builder, reading)| {
+                i16::from(!comes_as_text(builder.column_type(), reading.wire))
+            })
             .collect();
         let rewritten = format!("SELECT {}", session.rewritten_sql(table.part(scan.range)?));
         let statements =
@@ -172,7 +174,7 @@ mod tests {
         let fields: [(&str, _, &[u8]); 9] = [
             ("boolean", Native, &[1]),
             ("bigint", Native, &[0; 8]),
-            ("decimal(15,2)", Native, &[0, 2, 0, 0, 0, 0, 0, 2, 0, 9, 0x13, 0x88]),
+            ("decimal(15,2)", Native, b"9.50"),
             ("decimal(38,9)", Text, b"-12345678901234567890.5e3"),
             ("string", Native, "é".as_bytes()),
             ("date", Native, &[0; 4]),

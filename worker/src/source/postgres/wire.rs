@@ -35,7 +35,7 @@ pub(super) struct Wire {
 pub(super) enum Statement<'a> {
     Run(&'a str),
     Describe(&'a str),
-    /// With the format code of each column. It is described, and its rows are left in the pipe.
+    /// With a format for each column: 0 for text, 1 for binary. It is described, and its rows are left in the pipe.
     Streamed(&'a str, &'a [i16]),
 }
 
