@@ -39,7 +39,7 @@ def fill(db: PostgresDatabase, folder: Path, scale: float) -> Check:
     return check
 
 
-def limit(db: PostgresDatabase, url: str) -> list[list[Any]]:
+def psql_copies(db: PostgresDatabase, url: str) -> list[list[Any]]:
     [(middle,)] = db.sql("SELECT relpages / 2 FROM pg_class WHERE relname = 'lineitem'")
     copy = "COPY (SELECT * FROM lineitem WHERE ctid {} '({},0)') TO STDOUT (FORMAT binary)"
     return [
@@ -82,7 +82,7 @@ with spark(**{{"spark.driver.extraClassPath": "/usr/share/java/postgresql.jar"}}
 
 
 def main() -> None:
-    arguments = options(__doc__, "DuckDB,Limit,Rivet,Spark,Lakelift")
+    arguments = options(__doc__, "DuckDB,Two,Rivet,Spark,Lakelift")
     with (
         scratch_folder() as folder,
         postgres(datestyle="ISO") as server,
@@ -94,7 +94,7 @@ def main() -> None:
         path = {"PYTHONPATH": str(PROJECT / "tests")}
         peers = [
             Contestant(f"DuckDB {version('duckdb')}", [duckdb("postgres", url)], check),
-            Contestant("Limit: two `psql` binary `COPY`s, output discarded", limit(db, url)),
+            Contestant("Two `psql` binary `COPY`s, output discarded", psql_copies(db, url)),
             Contestant(f"Rivet {version('rivet-cli')}", [rivet(url, folder)], check, 3),
             Contestant(f"Spark {version('pyspark')} JDBC", [spark(db)], check, 3, path),
         ]
