@@ -128,7 +128,7 @@ FAULTS = {
         "parquet",
         parquet({"r": [{"a": 1}]}),
         parquet({"r": [{"b": 1}]}),
-        "`r` is Struct",
+        "`r` is record<b: bigint> here",
     ),
     "large, with more": ("parquet", large(), large(more=[1]), "missing in the first"),
     "large, bad page": ("parquet", large(), b"PAR1" + b"\xff" * 30 + large()[34:], "damaged"),

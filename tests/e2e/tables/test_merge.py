@@ -121,7 +121,7 @@ def test_bad_changes_are_refused_before_anything_is_committed(project, kind):
         ({"latestBy": ["when"]}, "output.latestBy: there is no column `when`"),
         ({"deleteWhen": "opp = 'D'"}, "output.deleteWhen: Schema error: No field named opp"),
         ({"deleteWhen": "op"}, "output.deleteWhen: it is not true or false"),
-        ({"partitionBy": ["price"]}, "column `price` is of type Decimal"),
+        ({"partitionBy": ["price"]}, "column `price` is of type decimal(18,2)"),
     ],
 )
 def test_plan_finds_the_fields_that_fit_no_column(project, output, words):
