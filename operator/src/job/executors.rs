@@ -48,10 +48,11 @@ pub(super) fn tend(
         is_over || is_dismissed(pod) || pod.metadata.deletion_timestamp.is_some()
     });
     let wanted = needs.wanted.min(task.resources.max_instances);
-    // The driver has never heard of those that have yet to start, so it cannot dismiss them.
+    // The driver knows only those that run, so it cannot dismiss the others.
     while wanted > 0 && kept.len() > wanted {
-        let Some(waiting) = kept.iter().rposition(|pod| phase(pod) == "Pending") else { break };
-        unwanted.push(kept.remove(waiting));
+        let last = |own| kept.iter().rposition(|pod| phase(pod) == own);
+        let Some(idle) = last("Failed").or_else(|| last("Pending")) else { break };
+        unwanted.push(kept.remove(idle));
     }
     let names = (0..).map(|slot| format!("{}-{slot}", batch_job.name_any()));
     let free = names.filter(|name| executors.iter().all(|pod| pod.name_any() != *name));
