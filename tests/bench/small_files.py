@@ -40,7 +40,7 @@ def compact(files: list[dict[str, Any]], folder: Path) -> str:
     ours = Contestant("Lakelift", [lakelift_step(step, files, folder)], check)
     ours.run(folder / "output")
     count = len(list((folder / "output").rglob("*.parquet")))
-    size = f"{ours.output_bytes / 1e6:.0f} MB in {count} files"
+    size = f"{ours.output_bytes / 1e6:.0f} MB in {count} file{'s' * (count > 1)}"
     return f"Compacting both gives {size}, in {ours.seconds[0]:.1f} s and {ours.peak_mib:.0f} MiB."
 
 
