@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 import yaml
 
-from harness import cassandra, database, hdfs, hive, lake, mariadb, postgres, s3, tables
+from harness import cassandra, database, hdfs, hive, java, lake, mariadb, postgres, s3, tables
 from harness.machine import LOOPBACK
 from harness.operator import CHART
 from harness.project import Project
@@ -39,7 +39,7 @@ def s3_server(host):
 
 @pytest.fixture(scope="session")
 def spark():
-    with lake.spark() as session:
+    with lake.spark(**{"spark.driver.extraJavaOptions": " ".join(java.QUICK_START)}) as session:
         yield session
 
 

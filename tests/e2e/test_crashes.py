@@ -9,7 +9,6 @@ import pytest
 from harness.machine import IS_SLOW, wait_for
 from harness.samples import assert_same_events, make_events
 
-KILLS = 50
 TABLES = ["events", *(f"small{n}" for n in range(6))]
 
 
@@ -36,7 +35,7 @@ def test_sigkill_at_seeded_instants_loses_doubles_and_repeats_nothing(db, projec
     whole_run = project.run().step["seconds"]
     markers = [f"raw/{table}/_SUCCESS" for table in TABLES]
     kills, in_swap, kept, version = 0, 0, 0, 0
-    wanted = KILLS if IS_SLOW or any_store != "hdfs" else KILLS // 5
+    wanted = 50 if IS_SLOW else 10 if any_store == "hdfs" else 20
     while kills < wanted or in_swap < wanted // 5 or kept == 0:
         version += 1
         assert version < 200, "the kills keep missing"

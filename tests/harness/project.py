@@ -18,6 +18,8 @@ from .machine import TARGET, clean_environment, wait_for
 from .s3 import KEYS, Bucket
 
 LAKELIFT = TARGET / "debug/lakelift"
+# An unoptimised build would spend much of a short run on parsing all of the system's roots.
+ENVIRONMENT = {"TZ": "America/Los_Angeles", "SSL_CERT_FILE": "/etc/ssl/certs/ISRG_Root_X1.pem"}
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Ended:
 class Running:
     def __init__(self, command: list[Any], folder: Path, **environment: str) -> None:
         self.output, self.errors = tempfile.TemporaryFile("w+"), tempfile.TemporaryFile("w+")
-        environment = clean_environment(TZ="America/Los_Angeles", **environment)
+        environment = clean_environment(**ENVIRONMENT | environment)
         self.process = subprocess.Popen(
             command, stdout=self.output, stderr=self.errors, cwd=folder, env=environment
         )

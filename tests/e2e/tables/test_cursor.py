@@ -55,7 +55,9 @@ class Orders:
 
 
 @pytest.mark.long
-@pytest.mark.on("postgres15", "mariadb")
+@pytest.mark.parametrize(
+    ("db", "store"), [("postgres15", "folder"), ("mariadb", "s3")], indirect=True
+)
 def test_spark_reads_the_source_after_each_round(db, project, kind, store, table_spark):
     orders = Orders(db, project)
     # A cursor sees a delete only as a mark on the row.

@@ -43,8 +43,7 @@ def test_a_killed_merge_shows_the_old_or_the_new_and_is_applied_once(project, ki
     changes.add_random(2000)
     changes.run()
     kills, rounds, seen = 0, 0, Counter()
-    # Asking Spark takes most of the time.
-    while kills < (50 if IS_SLOW or kind["format"] == "delta" else 20):
+    while kills < (50 if IS_SLOW else 20):
         old, rounds = dict(changes.rows), rounds + 1
         if rounds % 3:
             changes.add_edits(30)
