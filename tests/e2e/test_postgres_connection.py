@@ -180,5 +180,5 @@ def test_a_database_that_refuses_gives_one_clear_error(db, project, change, reas
     before = project.lake.contents()
     change(project)
     ended = project.run("--again")
-    assert words in ended.failure(reason) and ended.errors.count("\n") == 1
+    assert words in ended.failure(reason) and len(ended.lines) == 1
     assert "hunter2" not in ended.errors and project.lake.contents() == before

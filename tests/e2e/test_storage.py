@@ -158,7 +158,7 @@ def test_a_store_that_refuses_gives_one_clear_error(db, project, bucket, change,
     before = project.lake.contents()
     change(project)
     ended = project.run("--again")
-    assert words in ended.failure(reason) and ended.errors.count("\n") == 1
+    assert words in ended.failure(reason) and len(ended.lines) == 1
     assert "wrong-key" not in ended.errors and "test-" not in ended.errors
     assert project.lake.contents() == before
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import tempfile
@@ -38,6 +39,13 @@ class Ended:
     def steps(self) -> dict[str, dict[str, Any]]:
         assert self.code == 0, self.errors
         return {step["step"]: step for step in self.json["steps"]}
+
+    @property
+    def lines(self) -> list[str]:
+        """What the terminal shows, but for the progress that a slow run adds."""
+        return [
+            own for own in self.errors.splitlines() if not re.search(r"rows?, [\d,]+ a second", own)
+        ]
 
     def failure(self, reason: str) -> str:
         """The message of the one error, which the terminal shows too."""
