@@ -38,6 +38,8 @@ def test_three_executors_give_the_one_process_result(db, project, namespace):
     assert project.run().steps
     expected = shop.digests(project, *steps)
     project.spec |= {"run": "2", "executors": {"instances": 3, "cores": "200m", "memory": "256Mi"}}
+    # The node has no room for the pods of two steps side by side.
+    last = project.spec["steps"].pop()
     namespace.apply(*project.documents())
     sessions = []
 
@@ -47,6 +49,9 @@ def test_three_executors_give_the_one_process_result(db, project, namespace):
 
     wait_for("the dump", is_dumped, 120)
     assert namespace.ending()["phase"] == "Complete" and 1 < max(sessions) <= 4
+    project.spec["steps"].append(last)
+    namespace.apply(*project.documents())
+    assert namespace.ending()["phase"] == "Complete"
     assert shop.digests(project, *steps) == expected and not project.lake.strays()
     for step in steps:
         assert [own["units"] > 0 for own in last_run(project, step)["executors"]] == [True] * 3
