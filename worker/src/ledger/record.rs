@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use arrow_schema::{Field, FieldRef};
 use jiff::Timestamp;
 use lakelift_crds::ValueType;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, de};
 
 use super::tables::{Intent, Kept, Proposal, Rewrite};
 use crate::storage::Staged;
@@ -113,7 +113,7 @@ pub(crate) struct Unit {
     /// The dataset's folder, from the storage's root.
     pub(crate) folder: String,
     pub(crate) files: Vec<DataFile>,
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty", deserialize_with = "counts")]
     pub(crate) values_nulled: BTreeMap<String, u64>,
     /// Which part of the input the files hold, in the verb's own terms.
     #[serde(default, skip_serializing_if = "is_default")]
@@ -125,12 +125,12 @@ pub(crate) struct Unit {
     #[serde(default, skip_serializing_if = "is_default")]
     pub(crate) set_aside: bool,
     /// The rows of children that are inside the files' records.
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(default, skip_serializing_if = "is_default", deserialize_with = "count")]
     pub(crate) rows_nested: u64,
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(default, skip_serializing_if = "is_default", deserialize_with = "count")]
     pub(crate) rows_dropped: u64,
     /// Rows that went to a database. Such a unit has no folder.
-    #[serde(default, skip_serializing_if = "is_default")]
+    #[serde(default, skip_serializing_if = "is_default", deserialize_with = "count")]
     pub(crate) rows_loaded: u64,
 }
 
@@ -155,7 +155,9 @@ pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 pub(crate) struct DataFile {
     /// From the storage's root.
     pub(crate) path: String,
+    #[serde(deserialize_with = "count")]
     pub(crate) rows: u64,
+    #[serde(deserialize_with = "count")]
     pub(crate) bytes: u64,
     /// The XXH3-64 of the file's bytes, in hex.
     pub(crate) xxh3: String,
@@ -166,4 +168,18 @@ pub(crate) struct DataFile {
 
 pub(crate) fn files(units: &[Unit]) -> impl Iterator<Item = &DataFile> {
     units.iter().flat_map(|unit| &unit.files)
+}
+
+fn count<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
+    u64::deserialize(from).and_then(plausible)
+}
+
+fn counts<'de, D: Deserializer<'de>>(from: D) -> Result<BTreeMap<String, u64>, D::Error> {
+    let counts = BTreeMap::<String, u64>::deserialize(from)?;
+    counts.values().try_for_each(|&count| plausible(count).map(drop)).map(|()| counts)
+}
+
+/// Only damage gives one unit so large a count, and its sum with others could overflow.
+fn plausible<E: de::Error>(count: u64) -> Result<u64, E> {
+    (count < 1 << 50).then_some(count).ok_or_else(|| E::custom(format!("{count} is too large")))
 }

@@ -146,6 +146,16 @@ mod tests {
     use crate::figures::{Given, totals};
 
     #[test]
+    fn a_count_that_could_overflow_a_total_is_damage() {
+        let read = |rows: i64| {
+            let file = serde_json::json!({"path": "a", "rows": rows, "bytes": 1, "xxh3": ""});
+            serde_json::from_value::<crate::ledger::DataFile>(file)
+        };
+        assert_eq!(read(1 << 40).unwrap().rows, 1 << 40);
+        assert_eq!(read(i64::MAX).unwrap_err().to_string(), "9223372036854775807 is too large");
+    }
+
+    #[test]
     fn fuzzed_records_never_panic() {
         let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/fixtures");
         let records = std::fs::read(format!("{folder}/ledger-records.jsonl")).unwrap();
