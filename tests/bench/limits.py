@@ -81,7 +81,7 @@ def measure(server: Any, case: Callable[[Database, Project], str]) -> str:
 
 
 def main() -> None:
-    print("| With four sessions and `memory: 1Gi` | PostgreSQL | MariaDB |\n|---|---|---|")
+    print("| | PostgreSQL | MariaDB |\n|---|---|---|")
     with (
         postgres() as first,
         mariadb("--innodb-buffer-pool-size=2G", "--innodb-log-file-size=1G") as second,

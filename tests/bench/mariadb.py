@@ -36,14 +36,14 @@ def clients(db: MariadbDatabase) -> list[list[Any]]:
 
 
 def main() -> None:
-    arguments = options(__doc__, "DuckDB,Limit")
+    arguments = options(__doc__, "DuckDB,Two")
     with scratch_folder() as folder, mariadb(*SETTINGS) as server, server.database() as db:
         csv = lineitem.generate(folder, arguments.scale)
         load(db, csv)
         check = lineitem.checker(csv)
         address = f"host={LOOPBACK} port={server.port} user={db.name} password={PASSWORD} database={db.name}"
         peers = [
-            Contestant("Limit: two `mariadb --quick` clients, output discarded", clients(db)),
+            Contestant("Two `mariadb --quick` clients, output discarded", clients(db)),
             Contestant(f"DuckDB {version('duckdb')}", [duckdb("mysql", address)], check, 1),
         ]
         race(

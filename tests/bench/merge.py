@@ -97,7 +97,7 @@ def into_delta(folder: Path, rows: Path, changes: Path, check: Check, arguments:
     peers = [peer(f"deltalake {version('deltalake')}", sys.executable, DELTALAKE, 1000)]
     if "Spark" in arguments.only:
         more = {**tables.ENVIRONMENT, "PYTHONPATH": str(PROJECT / "tests/spark")}
-        peers.append(peer("Spark 3.5 with Delta", tables.PYTHON, SPARK, 1, **more))
+        peers.append(peer("Spark 3.5 with Delta 3.3 and 4 GiB", tables.PYTHON, SPARK, 1, **more))
     prepare = loaded(lakelift(rows, folder, "512Mi", format="delta"), folder, {})
     merge = lakelift(changes, folder, "512Mi", format="delta", mode="merge", key=KEY)
     race(Contestant("Lakelift", [merge], check, prepare=prepare), peers, folder / "work", arguments)

@@ -85,7 +85,9 @@ def main() -> None:
     time.sleep(REST_SECONDS)
     figures["The next leader's peak MiB"] = round(leaders_peak(operator))
     figures["Its reconciles"] = operator.metric("lakelift_reconciles_total")
-    figures["Writes since the kill, apart from the lease"] = writes() - before
+    written = writes() - before
+    assert written.pop("leases"), "the audit log does not show the takeover"
+    figures["Writes since the kill, apart from the lease"] = dict(written) or 0
     print("| | |\n|---|---|")
     for name, value in figures.items():
         print(f"| {name} | {value} |")
