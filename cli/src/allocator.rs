@@ -24,9 +24,9 @@ pub(crate) fn suit(task: &Task, context: &Context) {
 }
 
 /// The engine frees blocks of many sizes, about half a MiB each millisecond on each core. What waits
-/// to be given back stays near a twentieth of memory, and what is reused meanwhile costs no page faults.
+/// to be given back stays near a tenth of memory, and what is reused meanwhile costs no page faults.
 pub(crate) fn suit_the_engine(context: &Context) {
-    let milliseconds = context.memory / MIB / 10 / context.cores as u64;
+    let milliseconds = context.memory / MIB / 5 / context.cores as u64;
     set_purge_delay((milliseconds as i64).clamp(10, LONGEST_DELAY));
 }
 
