@@ -115,8 +115,13 @@ class Namespace:
         return {found["metadata"]["uid"] for found in self.get(what)}
 
     def events(self, kind: str, reason: str) -> list[dict[str, Any]]:
+        """Waits for at least one, as an Event is written after the status that it tells of."""
         fields = f"source=lakelift-operator,involvedObject.kind={kind},reason={reason}"
-        return self.get("events", f"--field-selector={fields}")
+        return wait_for(
+            f"the Event {reason}",
+            lambda: self.get("events", f"--field-selector={fields}"),
+            every=0.3,
+        )
 
     def status(
         self, what: str, ready: Callable[[dict[str, Any]], Any], seconds: float = 120

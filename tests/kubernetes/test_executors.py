@@ -113,7 +113,7 @@ def test_a_pod_that_the_kernel_kills_comes_back_larger(bucket, project, namespac
     assert status["phase"] == "Complete" and project.lake.duckdb("out") == [(1500,)]
     [job] = namespace.get("ljob")
     assert job["status"]["pods"]["executorMemory" if instances else "driverMemory"] == "256Mi"
-    [event] = [event for event in namespace.get("events") if event["reason"] == "MemoryRaised"]
+    [event] = namespace.events("Job", "MemoryRaised")
     assert "killed for memory at 128Mi, and comes back with 256Mi" in event["message"]
 
 

@@ -92,7 +92,7 @@ def test_argo_cd_and_kstatus_see_each_turn_of_a_run_that_is_suspended_and_resume
     assert once(lambda status: "completionTime" in status) == ("Degraded", "Failed")
     assert "did you mean `events`?" in health.argo_cd(namespace.get(name))[1]
 
-    told = wait_for("the last Event", lambda: namespace.events(kind, "SourceMismatch"), every=0.3)
+    told = namespace.events(kind, "SourceMismatch")
     assert told[0]["type"] == "Warning"
     done = "Complete" if kind == "Migration" else "Published"
     for reason in ["Starting", "Running", "Suspended", "Resumed", done]:

@@ -40,9 +40,7 @@ def test_three_migrations_share_four_sessions_through_a_restart_of_the_operator(
     threading.Thread(target=count, daemon=True).start()
     try:
         namespace.apply(*secrets, *migrations)
-        waits = wait_for(
-            "a Job to wait", lambda: namespace.events("Job", "WaitingForSessions"), every=0.3
-        )
+        waits = namespace.events("Job", "WaitingForSessions")
         assert f"sessions on {db.server.host}:{db.server.port}" in waits[0]["message"]
         assert any(f"Job {name}-{name}-" in waits[0]["message"] for name in names)
         wait_for("a dump to start", lambda: seen and seen[-1])
