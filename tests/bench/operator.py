@@ -84,7 +84,7 @@ def main() -> None:
     wait_for("a new leader", lambda: operator.holder() != holder, every=1)
     time.sleep(REST_SECONDS)
     figures["The next leader's peak MiB"] = round(leaders_peak(operator))
-    figures["Its reconciles"] = operator.metric("lakelift_reconciles_total")
+    figures["Its reconciles"] = round(operator.metric("lakelift_reconciles_total"))
     written = writes() - before
     assert written.pop("leases"), "the audit log does not show the takeover"
     figures["Writes since the kill, apart from the lease"] = dict(written) or 0
