@@ -114,6 +114,7 @@ def test_a_pod_that_the_kernel_kills_comes_back_larger(bucket, project, namespac
     [job] = namespace.get("ljob")
     assert job["status"]["pods"]["executorMemory" if instances else "driverMemory"] == "256Mi"
     [event] = namespace.events("Job", "MemoryRaised")
+    assert [own["reason"] for own in namespace.get("events")].count("MemoryRaised") == 1
     assert "killed for memory at 128Mi, and comes back with 256Mi" in event["message"]
 
 
