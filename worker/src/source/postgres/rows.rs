@@ -160,7 +160,7 @@ fn malformed() -> Failure {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::source::Wire::{Native, Text};
+    use crate::source::Wire::{Native, Text, Uuid};
     use crate::source::fixtures::{limits, pipe, table};
     use crate::values::ColumnType::{List, Value};
 
@@ -171,7 +171,10 @@ mod tests {
     #[test]
     fn fuzzed_answers_never_panic() {
         let array = [1_i32, 0, 23, 2, 1, 4, 7, -1].map(i32::to_be_bytes).concat();
-        let fields: [(&str, _, &[u8]); 9] = [
+        // Only an array's numerics come in their binary form. This one holds 9.50.
+        let numerics = [1_i32, 0, 1700, 1, 1, 12, 2 << 16, 2, (9 << 16) | 5000];
+        let numerics = numerics.map(i32::to_be_bytes).concat();
+        let fields: [(&str, _, &[u8]); 11] = [
             ("boolean", Native, &[1]),
             ("bigint", Native, &[0; 8]),
             ("decimal(15,2)", Native, b"9.50"),
@@ -180,13 +183,18 @@ mod tests {
             ("date", Native, &[0; 4]),
             ("timestamptz", Text, b"2026-12-01 02:00:00.5+09:30 BC"),
             ("double", Text, b"1.5e-3"),
-            ("int", Native, &array),
+            ("string", Uuid, &[7; 16]),
+            ("int[]", Native, &array),
+            ("decimal(15,2)[]", Native, &numerics),
         ];
-        let kind = |name: &str| if name == "int" { List } else { Value }(name.parse().unwrap());
+        let kind = |name: &str| match name.strip_suffix("[]") {
+            Some(item) => List(item.parse().unwrap()),
+            None => Value(name.parse().unwrap()),
+        };
         let (table, limits) = (table(fields.map(|(name, wire, _)| (kind(name), wire))), limits());
         let values =
             fields.map(|(.., value)| [&(value.len() as u32).to_be_bytes(), value].concat());
-        let row = [&9_u16.to_be_bytes()[..], &values.concat()].concat();
+        let row = [&(fields.len() as u16).to_be_bytes()[..], &values.concat()].concat();
         let answer = [
             message(b'T', &[b"\0\x01id\0", &[0; 18][..]].concat()),
             message(DATA_ROW, &row),
