@@ -128,11 +128,14 @@ class Namespace:
     ) -> dict[str, Any]:
         """Waits for a status of the current generation. Its conditions are keyed by type."""
         deadline = time.monotonic() + seconds
+        # Given a name, kubectl drops a change that falls between its first read and its watch.
+        kind, name = what.split("/")
+        get = ["kubectl", "get", kind, f"--field-selector=metadata.name={name}"]
 
         def watch() -> dict[str, Any] | None:
             """A change to a definition ends its watches."""
             left = max(1, round(deadline - time.monotonic()))
-            command = ["kubectl", "get", what, "--watch", f"--request-timeout={left}s"]
+            command = [*get, "--watch", f"--request-timeout={left}s"]
             command += [f"--namespace={self.name}", r'--output=jsonpath={@}{"\n"}']
             with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment()) as watching:
                 try:
